@@ -1,0 +1,25 @@
+"""Massive-MIMO OFDM detection by projection elimination, on GPU and CPU."""
+
+from . import ofdm
+from ._backends import available_backends
+from ._backends.base import BackendUnavailableError
+from ._detector import Detector, Prepared
+from ._functions import estimate_noise, inverse_vectors, modulate, precode, qr, solve
+from ._result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendUnavailableError",
+    "Detector",
+    "Prepared",
+    "Result",
+    "available_backends",
+    "estimate_noise",
+    "inverse_vectors",
+    "modulate",
+    "ofdm",
+    "precode",
+    "qr",
+    "solve",
+]

@@ -1,0 +1,11 @@
+#pragma once
+
+#include <functional>
+
+namespace gm {
+
+// Calls work(0) on this thread and work(1) to work(threads - 1) on others, if they get there in
+// time. So `work` must take its items from a shared queue until that is empty, and never throw.
+void run_in_parallel(int threads, const std::function<void(int)>& work);
+
+}  // namespace gm

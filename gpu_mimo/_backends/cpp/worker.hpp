@@ -1,0 +1,274 @@
+// One thread's share of a job: brings groups in from the caller's arrays and writes results back.
+#pragma once
+
+#include "eliminate.hpp"
+#include "substitute.hpp"
+
+namespace gm {
+namespace {
+
+template <class T>
+class Worker {
+    using V = Vec<T>;
+    static constexpr int lanes = width<T>;
+
+    const Job<T>& job;
+    const Plan<T>& plan;
+    const Grid grid;
+    const Index system_count, vector_count;
+    Group<T> g;
+
+    // What each place in the group holds. Places beyond the batch repeat its last system.
+    int live = 0;
+    Index system[lanes] = {}, copy[lanes] = {}, first_vector[lanes] = {};
+
+  public:
+    Worker(const Job<T>& j, void* scratch)
+        : job(j),
+          plan(j.plan),
+          grid(j.grid),
+          system_count(grid.g * grid.f),
+          vector_count(grid.a * grid.b),
+          g(j.plan, scratch) {
+        if (job.state_out) std::memset(g.stack, 0, g.state_size * sizeof(V));
+        for (int v = 0; v < g.upper; ++v)
+            for (int k = 0; k < plan.columns; ++k)
+                g.place[v * plan.columns + k] = plan.position[k] * g.stride + v;
+        for (int n = 0; n < plan.outputs; ++n)
+            for (int s = 0; s < g.systems; ++s)
+                g.source[s * plan.outputs + n] = entry(s, plan.columns - plan.outputs + n);
+    }
+
+    void run(Index group, Index next) {
+        assign(group);
+        fetch(next);
+        if (job.channel) {
+            load_channel();
+        } else {
+            load_state();
+        }
+        if (plan.sic_bits) follow_order();
+        if (job.deviation) store_deviation();
+        if (job.state_out) store_state();
+        if (job.received) solve();
+    }
+
+  private:
+    // Where lower entry k of the group's system s lies among values kept by row.
+    int entry(int s, int k) const { return g.vector_of(k) * lanes + s * g.fold + (k & (g.fold - 1)); }
+
+    Index vector_index(Index n) const { return (n / grid.f * grid.a * grid.f + n % grid.f) * grid.b; }
+
+    void assign(Index group) {
+        const Index first = group * g.systems;
+        live = least<Index>(g.systems, system_count * job.copies - first);
+        Index n = first / job.copies, c = first % job.copies, f = n % grid.f, at = vector_index(n);
+        for (int s = 0; s < g.systems; ++s) {
+            system[s] = n, copy[s] = c, first_vector[s] = at;
+            if (s + 1 >= live || ++c < job.copies) continue;
+            c = 0, ++n, at += grid.b;
+            if (++f == grid.f) f = 0, at += (grid.a - 1) * grid.f * grid.b;
+        }
+    }
+
+    void fetch(Index group) {
+        g.ahead.clear();
+        const Index n = group * g.systems, complex_bytes = 2 * sizeof(T);
+        if (job.copies > 1 || n >= system_count) return;
+        if (job.channel) {
+            const Index size = Index(plan.antennas) * plan.columns;
+            g.ahead.add(job.channel + 2 * n * size, g.systems * size * complex_bytes);
+        } else {
+            g.ahead.add(job.state_in + n * g.fold * g.state_size, g.state_size * sizeof(V));
+        }
+        if (!job.received) return;
+        const Index first = vector_index(n), run = g.systems * grid.b * complex_bytes;
+        for (Index a = 0; a < least<Index>(grid.a, Prefetcher::capacity / 2); ++a) {
+            const Index at = first + a * grid.f * grid.b;
+            g.ahead.add(job.received + 2 * at * plan.antennas, run * plan.antennas);
+            g.ahead.add(job.symbols + 2 * at * plan.outputs, run * plan.outputs);
+        }
+    }
+
+    // Point each lane at its rows of item[s], in an array of `items` matrices with `columns` columns.
+    // Lanes read past their last row; near the end of the array they read a copy instead.
+    GM_INLINE void aim(const T** runs, const T* array, Index items, const Index* item, int columns) {
+        const Index size = 2 * Index(plan.antennas) * columns, run = 2 * Index(g.upper) * columns;
+        const Index reach = run + tile<T>, total = items * size;
+        const int shift = __builtin_ctz(g.fold);
+        Index furthest = 0;
+        for (int lane = 0; lane < lanes; ++lane) {
+            const Index at = item[lane >> shift] * size + (lane & (g.fold - 1)) * run;
+            runs[lane] = (const T*)((std::uintptr_t)array + at * sizeof(T));
+            furthest = most(furthest, at);
+        }
+        if (furthest + reach <= total) return;
+        for (int lane = 0; lane < lanes; ++lane) {
+            const Index left = total - item[lane >> shift] * size - (lane & (g.fold - 1)) * run;
+            if (left >= reach) continue;
+            T* stand_in = g.padding + lane * reach;
+            std::memset(stand_in, 0, reach * sizeof(T));
+            if (left > 0) std::memcpy(stand_in, runs[lane], left * sizeof(T));
+            runs[lane] = stand_in;
+        }
+    }
+
+    // Weight a freshly loaded column, and zero the rows beyond the last antenna.
+    GM_INLINE void tidy(Cx<T>* column, bool weighted) {
+        if (weighted)
+            for (int v = 0; v < g.upper; ++v) column[v].re *= g.weights[v], column[v].im *= g.weights[v];
+        for (int v = most(plan.antennas - (g.fold - 1) * g.upper, 0); v < g.upper; ++v) {
+            const Mask<T> real = g.row * T(g.upper) < T(plan.antennas - v);
+            column[v] = {real ? column[v].re : 0, real ? column[v].im : 0};
+        }
+        clear_lower(g, column);
+    }
+
+    void load_channel() {
+        const T* runs[lanes];
+        aim(runs, job.channel, system_count, system, plan.columns);
+        gather(runs, g.upper * plan.columns, [stack = g.stack, place = g.place](int e, Cx<T> z) {
+            stack[place[e]].re = z.re, stack[place[e]].im = z.im;
+        });
+
+        V sigma = splat(job.sigma[0]);
+        for (int v = 0; v < g.upper; ++v) g.weights[v] = splat<T>(1);
+        for (int lane = 0; lane < lanes && (job.weights || !job.one_sigma); ++lane) {
+            const Index n = system[lane / g.fold];
+            if (!job.one_sigma) sigma[lane] = job.sigma[n];
+            if (!job.weights) continue;
+            const T* weights = job.weights + (job.one_weights ? 0 : n * plan.antennas);
+            const int first = lane % g.fold * g.upper;
+            for (int v = 0; v < least(g.upper, plan.antennas - first); ++v)
+                g.weights[v][lane] = weights[first + v];
+        }
+        for (int k = 0; k < plan.columns; ++k) tidy(g.column(k), job.weights);
+        Elimination<T>(g, sigma).run();
+    }
+
+    void load_state() {
+        const T* runs[lanes];
+        for (int lane = 0; lane < lanes; ++lane)
+            runs[lane] = job.state_in + (system[lane / g.fold] * g.fold + lane % g.fold) * g.state_size;
+        gather(runs, g.state_size / 2, [state = g.stack](int e, Cx<T> z) {
+            state[e].re = z.re, state[e].im = z.im;
+        });
+    }
+
+    void store_state() {
+        T* runs[lanes] = {};
+        for (int lane = 0; lane < live * g.fold; ++lane)
+            runs[lane] = job.state_out + (system[0] * g.fold + lane) * g.state_size;
+        scatter((const V*)g.stack, g.state_size, runs);
+    }
+
+    void follow_order() {
+        for (int s = 0; s < live; ++s) {
+            for (int k = 0; k < plan.columns; ++k) {
+                const int at = entry(s, k);
+                g.source[s * plan.outputs + int(((const T*)g.stream)[at])] = at;
+            }
+        }
+    }
+
+    void store_deviation() {
+        for (int s = 0; s < live; ++s) {
+            if (copy[s]) continue;
+            T* out = job.deviation + system[s] * plan.outputs;
+            const int* source = g.source + s * plan.outputs;
+            for (int n = 0; n < plan.outputs; ++n) out[n] = ((const T*)g.deviation)[source[n]];
+        }
+    }
+
+    // The vector that each place handles in a turn, if it has one.
+    GM_INLINE void locate(Index turn, Index* item, bool* active) const {
+        auto offset = [&](Index s) {
+            if (grid.b == 1) return s * grid.f;
+            return grid.a == 1 ? s : s / grid.b * grid.f * grid.b + s % grid.b;
+        };
+        if (job.copies == 1) {
+            const Index shared = offset(turn);
+            for (int s = 0; s < lanes; ++s) item[s] = first_vector[s] + shared, active[s] = true;
+            return;
+        }
+        const Index turns = ceil_div(vector_count, job.copies);
+        for (int s = 0; s < g.systems; ++s) {
+            const Index mine = copy[s] * turns + turn;
+            active[s] = mine < vector_count;
+            item[s] = first_vector[s] + offset(least(mine, vector_count - 1));
+        }
+    }
+
+    void solve() {
+        Mask<T> differs = {};
+        for (int v = 0; v < g.upper; ++v) differs |= g.weights[v] != 1;
+        const bool weighted = any(differs);
+        const Index turns = ceil_div(vector_count, job.copies);
+        for (Index turn = 0; turn < turns; turn += batch) {
+            const int count = least<Index>(batch, turns - turn);
+            Index item[batch][lanes];
+            bool active[batch][lanes];
+            for (int i = 0; i < count; ++i) {
+                const T* runs[lanes];
+                Cx<T>* vector = g.vectors + i * g.stride;
+                locate(turn + i, item[i], active[i]);
+                aim(runs, job.received, system_count * vector_count, item[i], 1);
+                gather(runs, g.upper, [vector](int e, Cx<T> z) {
+                    vector[e].re = z.re, vector[e].im = z.im;
+                });
+                tidy(vector, weighted);
+            }
+            project_vectors(g, count);
+            if (plan.sic_bits) cancel(g, count);
+            for (int i = 0; i < count; ++i)
+                store_symbols(g.vectors + i * g.stride + g.upper, item[i], active[i]);
+        }
+    }
+
+    GM_INLINE void store_symbols(const Cx<T>* x, const Index* item, const bool* active) {
+        const int outputs = plan.outputs, places = live;
+        V poison = {};
+        for (int v = g.vector_of(plan.columns - outputs); v < g.lower; ++v) {
+            const V re = x[v].re * g.gain[v], im = x[v].im * g.gain[v];
+            poison += re * 0 + im * 0;
+            g.interleaved[2 * v] = shuffle<Interleave<0>>(re, im);
+            g.interleaved[2 * v + 1] = shuffle<Interleave<1>>(re, im);
+        }
+        const T* const values = (const T*)g.interleaved;
+        T* const symbols = job.symbols;
+        const int* source = g.source;
+        for (int s = 0; s < places; ++s, source += outputs) {
+            if (!active[s]) continue;
+            T* out = symbols + 2 * item[s] * outputs;
+            for (int n = 0; n < outputs; ++n)
+                std::memcpy(out + 2 * n, values + 2 * source[n], 2 * sizeof(T));
+        }
+        if (!any(poison != 0)) return;
+        poison = g.sum(poison);
+        for (int s = 0; s < places; ++s) {
+            if (!active[s] || poison[s * g.fold] == 0) continue;
+            std::memset(symbols + 2 * item[s] * outputs, 0, 2 * outputs * sizeof(T));
+            job.lost[item[s]] = true;
+        }
+    }
+};
+
+template <class T>
+void run(const Job<T>& job, Queue& groups, void* scratch) {
+    const FlushToZero flush;
+    Index first = claim(groups);
+    if (first >= groups.count) return;
+    Worker<T> worker(job, scratch);
+    while (first < groups.count) {
+        const Index last = least(first + groups.step, groups.count) - 1;
+        for (Index group = first; group < last; ++group) worker.run(group, group + 1);
+        // Claiming early lets the last group fetch ahead, but must not starve the other threads.
+        const bool early = groups.step > 1;
+        if (early) first = claim(groups);
+        worker.run(last, early ? first : groups.count);
+        if (!early) first = claim(groups);
+    }
+}
+
+}  // namespace
+}  // namespace gm

@@ -1,0 +1,62 @@
+"""A known-answer check for any back end at any size."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import move
+from .._constellation import map_bits
+from .base import Backend, Spec
+
+_SIGMA = 1e-3
+_COUPLING = 0.4j
+_SYSTEMS, _VECTORS = 5, 3
+
+
+class SelfTestError(RuntimeError):
+    """A back end failed to run, or gave a wrong answer."""
+
+
+def _mismatch(backend: Backend, spec: Spec) -> str | None:
+    # Orthogonal DFT columns times a bidiagonal matrix, whose inverse is a geometric series, so
+    # the error variances have a closed form. Columns beyond the M-th are idle.
+    m, k = spec.antennas, spec.columns
+    live, width = min(m, k), spec.sic_bits or 4
+    mixing = np.eye(live, k) + _COUPLING * np.eye(live, k, 1) * (np.arange(k) < live)
+    matrix = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(live)) / m) @ mixing
+    gains = np.arange(1, _SYSTEMS + 1)
+    channel = (gains[:, None, None] * matrix).reshape(1, 1, _SYSTEMS, 1, m, k)
+    bits = np.random.default_rng(0).integers(0, 2, (1, _VECTORS, _SYSTEMS, 1, k, width))
+    bits[..., live:, :] = 0
+    sent = map_bits(np, bits) * (np.arange(k) < live)
+    received = np.einsum("...mk,...k->...m", channel, sent)
+    series = np.full(k, np.inf)
+    series[:live] = np.cumsum(abs(_COUPLING) ** (2 * np.arange(live)))[::-1]
+    spread = _SIGMA * np.sqrt(series / m) / gains[:, None, None]
+    wanted = list(spec.wanted or range(k))
+
+    h, y = (move(array.astype(spec.dtype), backend.xp) for array in (channel, received))
+    sigma = move(np.full((1, 1, 1, 1), _SIGMA, spec.real), backend.xp)
+    symbols, lost, deviation = backend.detect(spec, h, sigma, None, y)
+    again = backend.apply(spec, y, *backend.factor(spec, h, sigma, None)[1:])[0]
+    llrs = backend.demap(symbols, deviation, lost, width, True)
+    if not all(np.allclose(move(x, np), sent[..., wanted], atol=1e-3) for x in (symbols, again)):
+        return "wrong symbols"
+    if not spec.sic_bits and not np.allclose(move(deviation, np), spread[..., wanted], 1e-3, 0):
+        return "wrong error variances"
+    if not np.array_equal(move(llrs, np) < 0, bits[..., wanted, :]):
+        return "wrong LLRs"
+    return None
+
+
+def check(backend: Backend, spec: Spec | None = None) -> None:
+    """Raise SelfTestError unless ``backend`` decodes a system whose answer is known."""
+    spec = spec or Spec(np.dtype(np.complex64), 64, 16)
+    prefix = f"the {backend.name} back end failed its known-answer check"
+    try:
+        with backend.scope():
+            problem = _mismatch(backend, spec)
+    except Exception as error:  # compilers and drivers raise many kinds; all mean the same here
+        raise SelfTestError(f"{prefix}: {type(error).__name__}: {error}") from error
+    if problem:
+        raise SelfTestError(f"{prefix} at {spec.antennas}x{spec.columns}: {problem}")

@@ -1,0 +1,249 @@
+"""Checks and broadcasts a problem once, then drives a back end over it."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _noise
+from ._arrays import compact, module_of, move
+from ._backends.base import Backend, Spec
+from ._blocks import Operand, Work, is_empty, run
+from ._layout import Layout, broadcast_shapes, layout_of
+from ._types import Array, Module, Shape
+
+
+class Estimates(NamedTuple):
+    """What a detection leaves, at the caller's batch shapes."""
+
+    symbols: Array
+    lost: Array
+    deviation: Array
+    """Broadcasts against ``symbols``."""
+
+
+def check_channel(shape: Shape, mmse: bool) -> None:
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise ValueError(f"channel must have shape (..., antennas, streams), not {shape}")
+    if shape[-1] > shape[-2] and not mmse:
+        raise ValueError(
+            f"zero forcing cannot separate {shape[-1]} streams with {shape[-2]} antennas (channel "
+            f"shape {shape}); use method='mmse', or check whether the last two axes are swapped"
+        )
+
+
+def check_received(channel: Shape, batch: Shape, received: Shape) -> Layout:
+    """``batch`` is the channel's batch shape together with that of the noise."""
+    if received[-1:] != channel[-2:-1]:
+        raise ValueError(
+            f"received must have shape (..., {channel[-2]}) to match channel {channel}, "
+            f"not {received}: the antenna axis comes last"
+        )
+    try:
+        return layout_of(batch, received[:-1])
+    except ValueError:
+        noise = "" if batch == channel[:-2] else f" (with the noise, {batch})"
+        raise ValueError(
+            f"the leading axes of channel {channel}{noise} and received {received} do not "
+            "broadcast; they align from the right, as in channel (F, M, K), received (S, F, M)"
+        ) from None
+
+
+def parse_streams(streams: Any, count: int) -> tuple[int, ...]:
+    if hasattr(streams, "tolist"):
+        streams = streams.tolist()
+    try:
+        items = list(streams) if np.iterable(streams) else [streams]
+        if any(isinstance(item, bool | np.bool_) for item in items):
+            raise TypeError
+        indices = [operator.index(item) for item in items]
+    except TypeError:
+        raise ValueError(f"streams must be a list of integer indices, not {streams!r}") from None
+    if not all(-count <= index < count for index in indices):
+        raise ValueError(f"streams {indices} out of range: the channel has {count} streams")
+    return tuple(index % count for index in indices)
+
+
+def _whiten(whitener: Array | None, channel: Array) -> Array:
+    if whitener is None:
+        return channel
+    with np.errstate(all="ignore"):
+        return module_of(channel).ascontiguousarray(whitener @ channel)
+
+
+def _whiten_vectors(whitener: Array | None, received: Array) -> Array:
+    if whitener is None:
+        return received
+    g, a, f, b, m = received.shape
+    rows = received.transpose(0, 2, 1, 3, 4).reshape(g, f, a * b, m)
+    with np.errstate(all="ignore"):
+        rows = rows @ whitener[:, 0, :, 0].transpose(0, 1, 3, 2)
+    return module_of(rows).ascontiguousarray(rows.reshape(g, f, a, b, m).transpose(0, 2, 1, 3, 4))
+
+
+class Problem:
+    """A batch of channels with their noise, ready to be eliminated.
+
+    ``home`` is where results are assembled: on the GPU for a caller and a back end that are both
+    there, else on the host.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        home: Module,
+        channel: Array,
+        dtype: np.dtype[Any],
+        *,
+        mmse: bool = False,
+        sic_bits: int = 0,
+        noise_var: Array | None = None,
+        noise_cov: Array | None = None,
+        streams: Any = None,
+    ) -> None:
+        check_channel(channel.shape, mmse)
+        self.home = home
+        self.shape: Shape = channel.shape
+        m, k = self.shape[-2:]
+        noise = _noise.parse(noise_var, noise_cov, m, dtype)
+        if noise is None and mmse:
+            raise ValueError("MMSE needs the noise: pass noise_var or noise_cov")
+        self.has_noise = noise is not None
+
+        wanted, self._picks = None, None
+        if streams is not None:
+            asked = parse_streams(streams, k)
+            # Cancellation needs every stream's decision, wanted or not.
+            wanted = None if sic_bits else tuple(dict.fromkeys(asked)) or None
+            if asked != wanted:
+                self._picks = [(wanted or range(k)).index(index) for index in asked]
+        self.spec = Spec(dtype, m, k, mmse, sic_bits, wanted)
+        self.backend = backend.serving(self.spec)
+
+        self._channel: Array = compact(channel, 2)
+        self.batch: Shape = self.shape[:-2]
+        self._systems: Shape = self._channel.shape[:-2]
+        self._noise = noise or _noise.Noise(np.ones((), self.spec.real))
+        self.late_sigma: Array | None = None
+        """Noise that scales the deviations afterwards, having played no part in elimination."""
+        self._state: Sequence[Array] = ()
+        if noise is not None and noise.batch:
+            self._join_noise(noise)
+
+    def _join_noise(self, noise: _noise.Noise) -> None:
+        what = f"the leading axes of channel {self.shape} and of the noise, {noise.batch},"
+        self.batch = broadcast_shapes(what, self.batch, noise.batch)
+        systems = np.broadcast_shapes(self._systems, noise.sigma.shape)
+        repeats = np.prod(systems) != np.prod(self._systems)
+        if repeats and noise.is_white and not self.spec.mmse:
+            self.late_sigma = move(noise.sigma, self.home)
+            self._noise = _noise.Noise(np.ones((), self.spec.real))
+        else:
+            self._systems = systems
+
+    def _layout(self, received: Array) -> Layout:
+        layout = check_received(self.shape, self.batch, received.shape)
+        return layout if self._systems == self.batch else layout_of(self._systems, layout.batch)
+
+    def _optional(self, layout: Layout, array: Array | None, core: int) -> Array | None:
+        return None if array is None else layout.fold_systems(array, core, keep_single=True)
+
+    def _operands(self, layout: Layout) -> list[Operand]:
+        sigma, weights, whitener, _ = self._noise
+        dtype, real = self.spec.dtype, self.spec.real
+        return [
+            (self._optional(layout, whitener, 2), dtype),
+            (layout.fold_systems(self._channel, 2), dtype),
+            (self._optional(layout, sigma, 0), real),
+            (self._optional(layout, weights, 1), real),
+        ]
+
+    def _run(
+        self, compute: Any, operands: list[Operand], layout: Layout, outputs: int, **options: bool
+    ) -> Sequence[Array]:
+        m, k = self.shape[-2:]
+        vector = (m + k) * self.spec.dtype.itemsize
+        whitened = self._noise.whitener is not None
+        options["scratch"] = options.get("scratch", False) or whitened
+        system = vector * (k + m * whitened)
+        work = Work(compute, operands, layout.grid, system, vector, outputs, **options)
+        return run(self.backend, self.home, work)
+
+    def _factor(self, whitener: Array | None, channel: Array, *noise: Array) -> Sequence[Array]:
+        return self.backend.factor(self.spec, _whiten(whitener, channel), *noise)
+
+    def _apply(self, whitener: Array | None, received: Array, *state: Array) -> Sequence[Array]:
+        return self.backend.apply(self.spec, _whiten_vectors(whitener, received), *state)
+
+    def _detect(
+        self, whitener: Array | None, channel: Array, sigma: Array, weights: Array, received: Array
+    ) -> Sequence[Array]:
+        channel, received = _whiten(whitener, channel), _whiten_vectors(whitener, received)
+        return self.backend.detect(self.spec, channel, sigma, weights, received)
+
+    def prepare(self) -> None:
+        """Eliminate now and let go of the channel; ``detect`` then reuses the result."""
+        layout = layout_of(self._systems, ())
+        if not is_empty(layout.grid):
+            results = self._run(self._factor, self._operands(layout), layout, 0, resident=True)
+            self._deviation, *self._state = (layout.unfold_systems(array) for array in results)
+            self._deviation = move(self._deviation, self.home)
+        self._channel = None
+
+    def at(self, home: Module) -> Problem:
+        """This prepared problem, for a caller whose arrays belong to ``home``."""
+        if home is self.home:
+            return self
+        other = copy.copy(self)
+        other.home = home
+        if self._state:
+            other._deviation = move(self._deviation, home)
+        if self.late_sigma is not None:
+            other.late_sigma = move(self.late_sigma, home)
+        return other
+
+    def detect(self, received: Array) -> Estimates:
+        layout = self._layout(received)
+        if is_empty(layout.grid):
+            shape = (*layout.batch, self.spec.outputs)
+            symbols = self.home.zeros(shape, self.spec.dtype)
+            lost, deviation = self.home.zeros(layout.batch, bool), symbols.real
+        else:
+            vectors = (layout.fold_vectors(received), self.spec.dtype)
+            if self._state:
+                rank = len(self._systems)
+                state = [(layout.fold_systems(x, x.ndim - rank), x.dtype) for x in self._state]
+                whitener = (self._optional(layout, self._noise.whitener, 2), self.spec.dtype)
+                symbols, lost = self._run(self._apply, [whitener, vectors, *state], layout, 2)
+                deviation = self._deviation
+            else:
+                operands = [*self._operands(layout), vectors]
+                symbols, lost, deviation = self._run(self._detect, operands, layout, 2)
+                deviation = layout.unfold_systems(deviation)
+            symbols, lost = layout.unfold_vectors(symbols), layout.unfold_vectors(lost)
+        if self._picks is not None:
+            picks = self.home.asarray(self._picks, dtype=np.intp)
+            symbols, deviation = symbols[..., picks], deviation[..., picks]
+        return Estimates(symbols, lost, deviation)
+
+
+def demap(backend: Backend, estimates: Estimates, bits: int, soft: bool) -> Array:
+    symbols, lost, deviation = estimates
+    home = module_of(symbols)
+    if symbols.size == 0:
+        return home.zeros((*symbols.shape, bits), deviation.dtype if soft else np.uint8)
+    layout = layout_of(deviation.shape[:-1], symbols.shape[:-1])
+    operands = [
+        (layout.fold_vectors(symbols), symbols.dtype),
+        (layout.fold_systems(deviation, 1), deviation.dtype),
+        (layout.fold_vectors(lost, 0), lost.dtype),
+    ]
+    step = partial(backend.demap, bits=bits, soft=soft)
+    size = symbols.shape[-1] * symbols.dtype.itemsize * (1 + bits)
+    work = Work(lambda *arrays: (step(*arrays),), operands, layout.grid, 0, size, 1)
+    return layout.unfold_vectors(run(backend, home, work)[0])

@@ -1,0 +1,90 @@
+"""The shape rule, reduced to one form that every back end understands.
+
+A batch axis is *own* if the channel changes along it and *shared* if only the received vector
+does. Neighbouring axes of one kind merge, which leaves at most four: (G, A, F, B), with G and F
+own and A and B shared. A slot is (1, 14, 3276, 1); with one channel per resource block it is
+(1, 14, 273, 12). Per-system arrays take the form (G, 1, F, 1, ...). Batches that alternate more
+often than that are transposed, own axes first.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arrays import module_of
+from ._types import Array, Shape
+
+
+def broadcast_shapes(what: str, *shapes: Shape) -> Shape:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"{what} do not broadcast") from None
+
+
+def _expand(array: Array, shape: Shape) -> Array:
+    return array if array.shape == shape else module_of(array).broadcast_to(array, shape)
+
+
+class Layout(NamedTuple):
+    systems: Shape
+    """Batch shape of the channel."""
+    batch: Shape
+    """Batch shape of the result."""
+    grid: Shape
+    """(G, A, F, B)."""
+    axes: Shape | None
+    """The transposition that was needed, if any."""
+
+    def fold_systems(self, array: Array, core: int, keep_single: bool = False) -> Array:
+        """Reshape to (G, 1, F, 1, ...); a value shared by all to (1, 1, 1, 1, ...) on request."""
+        split = array.ndim - core
+        tail = array.shape[split:]
+        if keep_single and math.prod(array.shape[:split]) == 1:
+            return array.reshape((1, 1, 1, 1, *tail))
+        return _expand(array, self.systems + tail).reshape(
+            (self.grid[0], 1, self.grid[2], 1, *tail)
+        )
+
+    def fold_vectors(self, array: Array, core: int = 1) -> Array:
+        """Reshape to (G, A, F, B, ...)."""
+        tail = array.shape[array.ndim - core :]
+        array = _expand(array, self.batch + tail)
+        if self.axes is not None:
+            array = array.transpose((*self.axes, *range(len(self.axes), array.ndim)))
+        return array.reshape(self.grid + tail)
+
+    def unfold_systems(self, array: Array) -> Array:
+        return array.reshape(self.systems + array.shape[4:])
+
+    def unfold_vectors(self, array: Array) -> Array:
+        tail = array.shape[4:]
+        if self.axes is None:
+            return array.reshape(self.batch + tail)
+        array = array.reshape(tuple(self.batch[axis] for axis in self.axes) + tail)
+        back = [self.axes.index(axis) for axis in range(len(self.axes))]
+        return array.transpose((*back, *range(len(back), array.ndim)))
+
+
+@lru_cache(maxsize=256)
+def layout_of(systems: Shape, vectors: Shape) -> Layout:
+    """Plan for a channel batch of shape ``systems`` against a received batch of ``vectors``."""
+    batch = np.broadcast_shapes(systems, vectors)
+    own = [length != 1 for length in (1,) * (len(batch) - len(systems)) + systems]
+    grid = [1, 1, 1, 1]
+    slot = 3  # filled from the right; even slots are own
+    for length, is_own in zip(reversed(batch), reversed(own), strict=True):
+        if length == 1:
+            continue
+        if is_own != (slot % 2 == 0):
+            slot -= 1
+        if slot < 0:
+            axes = tuple(sorted(range(len(batch)), key=lambda axis: not own[axis]))
+            shared = math.prod(n for n, mine in zip(batch, own, strict=True) if not mine)
+            return Layout(systems, batch, (1, 1, math.prod(systems), shared), axes)
+        grid[slot] *= length
+    return Layout(systems, batch, tuple(grid), None)

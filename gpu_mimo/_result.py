@@ -1,0 +1,108 @@
+"""The result of a detection. Everything but the symbols is computed when first read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from . import _engine
+from ._arrays import Origin, module_of
+from ._backends.base import Backend
+from ._types import Array
+
+
+def check_demapping(bits: int, needs_noise: bool) -> None:
+    if not bits:
+        raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
+    if needs_noise:
+        raise ValueError(
+            "LLRs need the noise level: pass noise_var or noise_cov. "
+            "With more antennas than streams, estimate_noise() measures it"
+        )
+
+
+class Result:
+    """Detected symbols, with their reliability and their bits. Made by ``detect``.
+
+    An erased stream has ``valid`` False, symbol 0, ``noise_var`` inf, and LLRs and bits 0.
+    ``llrs`` and ``bits`` are derived from ``symbols`` when first read, so read them before
+    changing ``symbols`` in place.
+    """
+
+    def __init__(
+        self,
+        estimates: _engine.Estimates,
+        problem: _engine.Problem,
+        origin: Origin,
+        bits: int,
+        backend: Callable[[], Backend],
+    ) -> None:
+        self._estimates = estimates
+        self._has_noise = problem.has_noise
+        self._late_sigma = problem.late_sigma
+        self._origin = origin
+        self._bits = bits
+        self._backend = backend
+        self._symbols = origin.give(estimates.symbols)
+
+    def __repr__(self) -> str:
+        symbols = self._estimates.symbols
+        return f"Result(symbols: {symbols.shape} {symbols.dtype})"
+
+    @property
+    def symbols(self) -> Array:
+        """``(..., K)``: unbiased estimates of what was sent."""
+        return self._symbols
+
+    def _deviation(self) -> Array:
+        deviation = self._estimates.deviation
+        if self._late_sigma is None or deviation.size == 0:
+            return deviation
+        xp, sigma = module_of(deviation), self._late_sigma[..., None]
+        with np.errstate(all="ignore"):
+            scaled = xp.minimum(deviation * sigma, float(np.finfo(deviation.dtype).max))
+        return xp.where(xp.isfinite(deviation) & (sigma >= 0), scaled, np.inf)
+
+    def _per_symbol(self, values: Array, if_lost: float | bool) -> Array:
+        symbols, lost, _ = self._estimates
+        xp = module_of(values)
+        if xp is not np or lost.any():
+            values = xp.where(lost[..., None], if_lost, values)
+        return self._origin.give(values, symbols.shape)
+
+    @cached_property
+    def valid(self) -> Array:
+        """``(..., K)``, maybe a broadcast view: False where a stream could not be recovered."""
+        with self._origin.scope():
+            return self._per_symbol(self._deviation() < np.inf, False)
+
+    @cached_property
+    def noise_var(self) -> Array | None:
+        """``(..., K)``, maybe a broadcast view: each error's variance. None without noise."""
+        if not self._has_noise:
+            return None
+        with self._origin.scope(), np.errstate(all="ignore"):
+            deviation = self._deviation()
+            xp, limits = module_of(deviation), np.finfo(deviation.dtype)
+            variance = xp.clip(deviation * deviation, float(limits.tiny), float(limits.max))
+            ordinary = (deviation > 0) & (deviation < np.inf)
+            return self._per_symbol(xp.where(ordinary, variance, deviation), np.inf)
+
+    def _demap(self, soft: bool) -> Array:
+        check_demapping(self._bits, soft and not self._has_noise)
+        backend = self._backend()
+        with self._origin.scope(), backend.scope():
+            estimates = self._estimates._replace(deviation=self._deviation())
+            return self._origin.give(_engine.demap(backend, estimates, self._bits, soft))
+
+    @cached_property
+    def llrs(self) -> Array:
+        """``(..., K, bits per symbol)``: max-log ln P(0)/P(1), always finite."""
+        return self._demap(soft=True)
+
+    @cached_property
+    def bits(self) -> Array:
+        """``(..., K, bits per symbol)``, uint8: hard decisions."""
+        return self._demap(soft=False)
