@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from . import _noise
 from ._arrays import compact, module_of, move
 from ._backends.base import Backend, Spec
 from ._blocks import Operand, Work, is_empty, run
-from ._layout import Layout, broadcast_shapes, layout_of
+from ._layout import Layout, broadcast_shapes, by_system, by_vector, layout_of
 from ._types import Array, Module, Shape
 
 
@@ -79,11 +78,9 @@ def _whiten(whitener: Array | None, channel: Array) -> Array:
 def _whiten_vectors(whitener: Array | None, received: Array) -> Array:
     if whitener is None:
         return received
-    g, a, f, b, m = received.shape
-    rows = received.transpose(0, 2, 1, 3, 4).reshape(g, f, a * b, m)
     with np.errstate(all="ignore"):
-        rows = rows @ whitener[:, 0, :, 0].transpose(0, 1, 3, 2)
-    return module_of(rows).ascontiguousarray(rows.reshape(g, f, a, b, m).transpose(0, 2, 1, 3, 4))
+        rows = by_system(received) @ whitener.swapaxes(-1, -2)
+    return module_of(rows).ascontiguousarray(by_vector(rows, received.shape))
 
 
 class Problem:
@@ -226,6 +223,10 @@ class Problem:
                 symbols, lost, deviation = self._run(self._detect, operands, layout, 2)
                 deviation = layout.unfold_systems(deviation)
             symbols, lost = layout.unfold_vectors(symbols), layout.unfold_vectors(lost)
+        if self.late_sigma is not None:
+            unusable = ~(self.late_sigma >= 0)
+            if self.home is not np or unusable.any():
+                symbols, lost = self.home.where(unusable[..., None], 0, symbols), lost | unusable
         if self._picks is not None:
             picks = self.home.asarray(self._picks, dtype=np.intp)
             symbols, deviation = symbols[..., picks], deviation[..., picks]
@@ -243,7 +244,13 @@ def demap(backend: Backend, estimates: Estimates, bits: int, soft: bool) -> Arra
         (layout.fold_systems(deviation, 1), deviation.dtype),
         (layout.fold_vectors(lost, 0), lost.dtype),
     ]
-    step = partial(backend.demap, bits=bits, soft=soft)
     size = symbols.shape[-1] * symbols.dtype.itemsize * (1 + bits)
-    work = Work(lambda *arrays: (step(*arrays),), operands, layout.grid, 0, size, 1)
+    work = Work(
+        lambda x, d, gone: [backend.demap(x, d, gone, bits, soft)],
+        operands,
+        layout.grid,
+        0,
+        size,
+        1,
+    )
     return layout.unfold_vectors(run(backend, home, work)[0])

@@ -14,7 +14,7 @@ from ._backends.base import Backend, Spec
 from ._blocks import Work, is_empty, run
 from ._detector import Detector, take
 from ._engine import check_channel, check_received
-from ._layout import Layout, layout_of
+from ._layout import Layout, by_system, by_vector, layout_of
 from ._types import Array, Module
 
 
@@ -133,17 +133,6 @@ def _blockwise(
     ]
 
 
-def _by_system(vectors: Array) -> Array:
-    """(G, A, F, B, n) to (G, 1, F, 1, A * B, n), for one matrix product per system."""
-    g, a, f, b, n = vectors.shape
-    return vectors.transpose(0, 2, 1, 3, 4).reshape(g, 1, f, 1, a * b, n)
-
-
-def _by_vector(rows: Array, like: Array) -> Array:
-    g, a, f, b, _ = like.shape
-    return rows.reshape(g, f, a, b, -1).transpose(0, 2, 1, 3, 4)
-
-
 def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
     """The rows ``(..., K, M)`` of the pseudoinverse of ``channel (..., M, K)``.
 
@@ -221,11 +210,11 @@ def estimate_noise(channel: Array, received: Array, *, backend: str = "auto") ->
         spec = Spec(complex_dtype(channel, received), m, k)
 
         def compute(backend: Backend, block: Array, vectors: Array) -> Sequence[Array]:
-            xp, rows, y = backend.xp, _basis(backend, spec, block), _by_system(vectors)
+            xp, rows, y = backend.xp, _basis(backend, spec, block), by_system(vectors)
             residual = y - (y @ rows.conj().swapaxes(-1, -2)) @ rows
             variance = _power(residual) / (m - (rows != 0).any(axis=-1).sum(axis=-1))[..., None]
             usable = xp.isfinite(block).all(axis=(-2, -1))[..., None] & xp.isfinite(variance)
-            return (_by_vector(xp.where(usable, variance, np.inf), vectors)[..., 0],)
+            return (by_vector(xp.where(usable, variance, np.inf), vectors.shape)[..., 0],)
 
         layout, tails = layout_of(channel.shape[:-2], batch), [((), np.float64)]
         (variance,) = _blockwise(detector, home, spec, layout, compute, channel, received, tails)
@@ -270,7 +259,7 @@ def precode(
             # The uplink of a reciprocal channel is its transpose, and has these beams as rows.
             xp = backend.xp
             rows, valid = _inverse(backend, spec, block.swapaxes(-1, -2), level)
-            signal = _by_vector(_by_system(vectors) @ _normalised(rows), vectors)
+            signal = by_vector(by_system(vectors) @ _normalised(rows), vectors.shape)
             return xp.where(xp.isfinite(signal).all(axis=-1, keepdims=True), signal, 0), valid
 
         layout = layout_of(channel.shape[:-2], layout.batch)

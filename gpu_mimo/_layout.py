@@ -30,6 +30,18 @@ def _expand(array: Array, shape: Shape) -> Array:
     return array if array.shape == shape else module_of(array).broadcast_to(array, shape)
 
 
+def by_system(vectors: Array) -> Array:
+    """(G, A, F, B, n) to (G, 1, F, 1, A * B, n), for one matrix product per system."""
+    g, a, f, b, n = vectors.shape
+    return vectors.transpose(0, 2, 1, 3, 4).reshape(g, 1, f, 1, a * b, n)
+
+
+def by_vector(rows: Array, grid: Shape) -> Array:
+    """The reverse of ``by_system``."""
+    g, a, f, b = grid[:4]
+    return rows.reshape(g, f, a, b, -1).transpose(0, 2, 1, 3, 4)
+
+
 class Layout(NamedTuple):
     systems: Shape
     """Batch shape of the channel."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _constellation
+from .._layout import by_system, by_vector
 from .._types import Array
 from .base import Backend, Spec
 from .elimination import Factors, eliminate, substitute
@@ -46,10 +47,10 @@ class ArrayBackend(Backend):
         xp = self.xp
         g, a, f, b, m = received.shape
         factors = Factors(*(array.reshape((g * f, *array.shape[4:])) for array in state))
-        vectors = received.transpose(0, 2, 1, 3, 4).reshape(g * f, a * b, m)
+        vectors = by_system(received).reshape(g * f, a * b, m)
         with np.errstate(all="ignore"):
             symbols = self._select(spec, substitute(xp, spec, factors, vectors))
-        symbols = symbols.reshape(g, f, a, b, -1).transpose(0, 2, 1, 3, 4)
+        symbols = by_vector(symbols, received.shape)
         lost = ~xp.isfinite(symbols).all(axis=-1)
         symbols = xp.where(lost[..., None], 0, symbols)
         return xp.ascontiguousarray(symbols), xp.ascontiguousarray(lost)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._types import Module
 from .array import ArrayBackend
-from .base import BackendUnavailableError
+from .base import Backend, BackendUnavailableError
 
 
 def load_cupy(backend: str, device: int | None) -> Module:
@@ -38,16 +38,7 @@ def load_cupy(backend: str, device: int | None) -> Module:
     return cupy
 
 
-def describe_gpu(cupy: Module) -> str:
-    index = cupy.cuda.Device().id
-    name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
-    return f"GPU {index}, {name}, CuPy {cupy.__version__}"
-
-
-class CupyBackend(ArrayBackend):
-    name = "cupy"
-    block_bytes = streamed_bytes = 64 << 20  # many small launches need large blocks
-
+class GpuBackend(Backend):
     def __init__(self, device: int | None) -> None:
         self.xp = load_cupy(self.name, device)
         self._device = device
@@ -57,4 +48,12 @@ class CupyBackend(ArrayBackend):
         return scope
 
     def describe(self) -> str:
-        return describe_gpu(self.xp)
+        with self.scope():
+            index = self.xp.cuda.Device().id
+        name = self.xp.cuda.runtime.getDeviceProperties(index)["name"].decode()
+        return f"GPU {index}, {name}, CuPy {self.xp.__version__}"
+
+
+class CupyBackend(GpuBackend, ArrayBackend):
+    name = "cupy"
+    block_bytes = streamed_bytes = 64 << 20  # many small launches need large blocks
