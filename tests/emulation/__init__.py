@@ -1,0 +1,1 @@
+"""Runs the product's GPU code on the host. It shows correctness, and says nothing about speed."""

@@ -1,0 +1,233 @@
+"""The stand-in's device array: NumPy inside, with CuPy's refusals and a simulated device."""
+
+import threading
+import weakref
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@dataclass
+class Machine:
+    """The simulated GPUs, and a record of what was asked of them."""
+
+    devices: int = 2
+    memory: float = float("inf")
+    sanitizer: str | None = None
+    edit: object = None
+    """Changes kernel source on its way to the compiler."""
+    used: int = 0
+    peak: int = 0
+    waits: int = 0
+    """Times the host had to wait for the device."""
+    launches: list = field(default_factory=list)
+    array_operations: int = 0
+    log: list = field(default_factory=list)
+    pinned: list = field(default_factory=list)
+
+
+machine = Machine()
+calls = set()
+"""Every (dotted name, positional count, keywords) that was used, to check against real CuPy."""
+
+
+class Current(threading.local):
+    device = 0
+
+    def __init__(self):
+        self.streams = []
+
+
+current = Current()
+
+
+def record(name, args=(), kwargs=()):
+    calls.add((name, len(args), tuple(sorted(kwargs))))
+
+
+def _release(owner, size):
+    owner.used -= size
+
+
+def wrap(value):
+    if isinstance(value, tuple | list):
+        return tuple(map(wrap, value))
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    value = np.asarray(value)
+    if value.dtype.kind not in "biufc" or not value.dtype.isnative:
+        raise ValueError(f"Unsupported dtype {value.dtype}")
+    root = value
+    while isinstance(root.base, np.ndarray):
+        root = root.base
+    if id(root) not in _homes:
+        if machine.used + root.nbytes > machine.memory:
+            raise OutOfMemoryError(f"Out of memory allocating {root.nbytes} bytes")
+        machine.used += root.nbytes
+        machine.peak = max(machine.peak, machine.used)
+        _homes[id(root)] = current.device
+        weakref.finalize(root, _homes.pop, id(root))
+        weakref.finalize(root, _release, machine, root.nbytes)
+    return ndarray(value, _homes[id(root)])
+
+
+_homes = {}
+
+
+def unwrap(value, computing=True):
+    if isinstance(value, ndarray):
+        if computing and value._device != current.device:
+            raise ValueError(f"an array of device {value._device} used on {current.device}")
+        return value._data
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if isinstance(value, tuple | list):
+        return type(value)(unwrap(item, computing) for item in value)
+    return value
+
+
+VIEWS = {"reshape", "transpose", "swapaxes", "broadcast_to", "moveaxis", "diagonal"}
+
+
+def lifted(name, function):
+    """``function`` of NumPy, on device arrays only."""
+    computing = name.rpartition(".")[2] not in VIEWS
+
+    def call(*args, **kwargs):
+        record(name, args, kwargs)
+        machine.array_operations += computing
+        options = {key: unwrap(value) for key, value in kwargs.items()}
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(args, computing), **options))
+
+    return call
+
+
+class Flags:
+    def __init__(self, flags):
+        self.c_contiguous, self.f_contiguous = flags.c_contiguous, flags.f_contiguous
+
+
+class DeviceId:
+    def __init__(self, index):
+        self.id = index
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, data, device):
+        self._data, self._device = data, device
+
+    shape = property(lambda self: self._data.shape)
+    ndim = property(lambda self: self._data.ndim)
+    size = property(lambda self: self._data.size)
+    dtype = property(lambda self: self._data.dtype)
+    strides = property(lambda self: self._data.strides)
+    flags = property(lambda self: Flags(self._data.flags))
+    device = property(lambda self: DeviceId(self._device))
+    real = property(lambda self: wrap(self._data.real))
+    imag = property(lambda self: wrap(self._data.imag))
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __dlpack__(self, **kwargs):
+        raise BufferError("the stand-in has no device memory to export")
+
+    def __len__(self):
+        return len(self._data)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def _index(self, key):
+        parts = key if isinstance(key, tuple) else (key,)
+        if any(isinstance(part, ndarray) and part.dtype == bool for part in parts):
+            machine.waits += 1  # the size of the result depends on the data
+        return unwrap(key)
+
+    def __getitem__(self, key):
+        return wrap(self._data[self._index(key)])
+
+    def __setitem__(self, key, value):
+        machine.array_operations += 1
+        unwrap(self)[self._index(key)] = unwrap(value)
+
+    def _read(self):
+        machine.waits += 1
+        return self._data
+
+    def __bool__(self):
+        return bool(self._read())
+
+    def __int__(self):
+        return int(self._read())
+
+    def __float__(self):
+        return float(self._read())
+
+    def tolist(self):
+        return self._read().tolist()
+
+    def get(self, stream=None, order="C", out=None, blocking=True):
+        record("ndarray.get", (self,), ("stream", "out", "blocking"))
+        if out is None:
+            return np.array(self._read(), order=order)
+        self._check_host(out)
+        if blocking:
+            out[...] = self._read()
+            return out
+        _require_pinned(out)
+        snapshot = self._data.copy()
+        out.reshape(-1).view(np.uint8)[:] = 0xA5  # undefined until the stream gets there
+        stream.pending.append(lambda: np.copyto(out, snapshot))
+        machine.log.append(("download", stream))
+        return out
+
+    def set(self, arr, stream=None):
+        record("ndarray.set", (self, arr), ("stream",))
+        self._check_host(arr)
+        self._data[...] = arr
+        if stream is None:
+            machine.waits += 1
+            return
+        _require_pinned(arr)
+        source, sent = weakref.ref(arr), arr.tobytes()
+
+        def check_untouched():
+            if source() is None or source().tobytes() != sent:
+                raise RuntimeError("a pinned buffer was reused before its copy had finished")
+
+        stream.pending.append(check_untouched)
+        machine.log.append(("upload", stream))
+
+    def _check_host(self, array):
+        if not isinstance(array, np.ndarray):
+            raise TypeError("Only numpy.ndarray can be copied to or from")
+        if (array.shape, array.dtype) != (self.shape, self.dtype):
+            raise ValueError("Shape or dtype mismatch")
+        if not (array.flags.c_contiguous and self.flags.c_contiguous):
+            raise RuntimeError("Cannot copy a non-contiguous array asynchronously")
+
+
+def _require_pinned(array):
+    if not any(pinned() is array for pinned in machine.pinned):
+        raise RuntimeError("an asynchronous copy of pageable memory would block")
+
+
+_METHODS = "all any argmin astype conj copy max min reshape sum swapaxes transpose"
+_OPERATORS = "add sub mul truediv pow matmul and or"
+for _name in _METHODS.split():
+    setattr(ndarray, _name, lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
+for _name in [
+    *(side + name for name in _OPERATORS.split() for side in ("", "r", "i")),
+    *("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"),
+]:
+    if hasattr(np.ndarray, f"__{_name}__"):
+        _operator = getattr(np.ndarray, f"__{_name}__")
+        setattr(ndarray, f"__{_name}__", lifted(f"ndarray.__{_name}__", _operator))

@@ -1,0 +1,258 @@
+"""A strict stand-in for CuPy.
+
+It refuses what CuPy refuses, and also what CuPy would get wrong in silence: kernel arguments whose
+count, width or contiguity differ from the kernel's, launches beyond the limits, and pinned buffers
+touched while a copy is in flight. Fresh memory holds NaN.
+"""
+
+import re
+import sys
+import weakref
+from contextlib import contextmanager
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from . import compiler, device_array
+from .device_array import Machine, current, lifted, ndarray, record, unwrap, wrap
+
+FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp eye floor frexp full
+isfinite ldexp maximum minimum moveaxis ones ones_like sqrt stack take tile triu where zeros
+zeros_like"""
+ATTRIBUTES = {
+    "MaxThreadsPerBlock": 1024,
+    "MaxRegistersPerBlock": 65536,
+    "MaxSharedMemoryPerBlock": 49152,
+}
+
+
+def recorded(name):
+    def decorate(function):
+        def call(*args, **kwargs):
+            record(name, args, kwargs)
+            return function(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def _undefined(shape, dtype):
+    array = np.empty(shape, dtype)
+    array.reshape(-1).view(np.uint8)[:] = 1 if array.dtype == bool else 0xFF
+    return array
+
+
+@recorded("empty")
+def empty(shape, dtype=float):
+    return wrap(_undefined(shape, dtype))
+
+
+@recorded("asarray")
+def asarray(value, dtype=None):
+    if isinstance(value, ndarray):
+        return wrap(np.asarray(unwrap(value), dtype))
+    return wrap(np.array(value, dtype))
+
+
+@recorded("cupyx.empty_pinned")
+def empty_pinned(shape, dtype=float):
+    array, machine = _undefined(shape, dtype), device_array.machine
+    machine.pinned = [*(ref for ref in machine.pinned if ref() is not None), weakref.ref(array)]
+    return array
+
+
+class Device:
+    attributes = ATTRIBUTES
+
+    @recorded("cuda.Device")
+    def __init__(self, device=None):
+        self.id = current.device if device is None else device
+
+    def __enter__(self):
+        if not 0 <= self.id < device_array.machine.devices:
+            raise RuntimeError("cudaErrorInvalidDevice")
+        self._before, current.device = current.device, self.id
+        return self
+
+    def __exit__(self, *error):
+        current.device = self._before
+
+
+class Stream:
+    @recorded("cuda.Stream")
+    def __init__(self, non_blocking=False):
+        self.pending, self.device = [], current.device
+
+    @staticmethod
+    @recorded("cuda.Stream.from_external")
+    def from_external(foreign):
+        return foreign.standin
+
+    def __enter__(self):
+        current.streams.append(self)
+        return self
+
+    def __exit__(self, *error):
+        current.streams.pop()
+
+    @recorded("cuda.Stream.synchronize")
+    def synchronize(self):
+        device_array.machine.waits += 1
+        device_array.machine.log.append(("wait", self))
+        while self.pending:
+            self.pending.pop(0)()
+
+
+NULL_STREAM = Stream()
+
+
+class Event:
+    """Counts launches in place of time, so that no figure from here can pass for a GPU's."""
+
+    @recorded("cuda.Event.record")
+    def record(self):
+        machine = device_array.machine
+        self.tick, self.done = len(machine.launches) + machine.array_operations, False
+
+    @recorded("cuda.Event.synchronize")
+    def synchronize(self):
+        self.done = True
+
+
+@recorded("cuda.get_elapsed_time")
+def get_elapsed_time(start, end):
+    if not end.done:
+        raise RuntimeError("cudaErrorNotReady")
+    return float(end.tick - start.tick)
+
+
+@recorded("cuda.get_current_stream")
+def get_current_stream():
+    mine = [stream for stream in current.streams if stream.device == current.device]
+    return mine[-1] if mine else NULL_STREAM
+
+
+def _argument(value, kind, position):
+    size = int(kind[1:])
+    if kind[0] != "p":
+        if not isinstance(value, np.generic) or value.dtype != np.dtype(kind):
+            raise TypeError(f"argument {position} must be {np.dtype(kind)}, not {value!r}")
+        return value
+    if isinstance(value, np.uint64) and value == 0:
+        return value
+    if not isinstance(value, ndarray):
+        raise TypeError(f"argument {position} must be a device array, not {type(value)}")
+    data = unwrap(value)
+    if not data.flags.c_contiguous:
+        raise ValueError(f"argument {position} is not contiguous")
+    # The item is a number, or a struct made of numbers from the last axis.
+    row = data.shape[-1] * data.itemsize
+    is_struct = data.dtype.kind in "fu" and size in (row, 2 * data.itemsize) and data.ndim > 4
+    if size != data.itemsize and not (is_struct and row % size == 0):
+        raise TypeError(f"argument {position} has dtype {data.dtype}, not {size}-byte items")
+    return data
+
+
+class RawModule:
+    @recorded("RawModule")
+    def __init__(self, *, code, options=()):
+        if not isinstance(options, tuple):
+            raise TypeError("options must be a tuple")
+        edit = device_array.machine.edit
+        self.code, self.options = edit(code) if edit else code, options
+
+    def _most_threads(self, name):
+        bound = re.search(rf"__launch_bounds__\((\w+)[^)]*\)\s+{name}\(", self.code)
+        defines = dict(option[2:].split("=") for option in self.options if option[:2] == "-D")
+        return min(int(defines[bound[1]]), 1024) if bound else 1024
+
+    @recorded("RawModule.get_function")
+    def get_function(self, name):
+        if name not in compiler.kernel_names(self.code):
+            raise RuntimeError("CUDA_ERROR_NOT_FOUND")
+        library = compiler.library(self.code, self.options)
+        if library.shared_bytes() > ATTRIBUTES["MaxSharedMemoryPerBlock"]:
+            raise compiler.CompileError("uses too much shared data")
+        kinds = library.signature(name.encode()).decode().split()
+
+        @recorded("RawKernel.__call__")
+        def launch(grid, block, args):
+            (blocks,), (threads,), machine = grid, block, device_array.machine
+            if not (0 < blocks < 2**31 and 0 < threads <= self._most_threads(name)):
+                raise ValueError(f"CUDA_ERROR_INVALID_VALUE: launch of {grid} x {block}")
+            if not isinstance(args, tuple) or len(args) != len(kinds):
+                raise TypeError(f"{name} takes a tuple of {len(kinds)} arguments")
+            values = [_argument(*each) for each in zip(args, kinds, range(99), strict=False)]
+            machine.launches.append((name, current.device, get_current_stream()))
+            machine.log.append(("launch", get_current_stream()))
+            compiler.launch(
+                self.code, self.options, name, blocks, threads, values, machine.sanitizer
+            )
+
+        return launch
+
+
+def _modules():
+    cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
+    for name in [*FUNCTIONS.split(), "ascontiguousarray"]:
+        setattr(cupy, name, lifted(name, getattr(np, name)))
+    runtime = SimpleNamespace(
+        getDeviceCount=recorded("cuda.runtime.getDeviceCount")(
+            lambda: device_array.machine.devices
+        ),
+        getDeviceProperties=recorded("cuda.runtime.getDeviceProperties")(
+            lambda index: {"name": b"emulated"}
+        ),
+        driverGetVersion=recorded("cuda.runtime.driverGetVersion")(lambda: 0),
+    )
+    vars(cupy).update(
+        __version__="stand-in",
+        ndarray=ndarray,
+        empty=empty,
+        asarray=asarray,
+        from_dlpack=recorded("from_dlpack")(lambda tensor: tensor.standin),
+        float64=np.float64,
+        complex64=np.complex64,
+        uint8=np.uint8,
+        RawModule=RawModule,
+        fft=SimpleNamespace(
+            fft=lifted("fft.fft", lambda x, **options: np.fft.fft(x, **options).astype(x.dtype))
+        ),
+        linalg=SimpleNamespace(solve=lifted("linalg.solve", np.linalg.solve)),
+        cuda=SimpleNamespace(
+            Device=Device,
+            Stream=Stream,
+            Event=Event,
+            runtime=runtime,
+            get_current_stream=get_current_stream,
+            get_elapsed_time=get_elapsed_time,
+        ),
+    )
+    cupyx.empty_pinned = empty_pinned
+    return {"cupy": cupy, "cupyx": cupyx}
+
+
+def forget_backends():
+    from gpu_mimo import _backends
+
+    _backends._works.cache_clear()
+    _backends._best.cache_clear()
+
+
+@contextmanager
+def installed(**settings):
+    """Make ``import cupy`` find the stand-in. Yields its Machine."""
+    modules = _modules()
+    before = {name: sys.modules.get(name) for name in modules}
+    device_array.machine = Machine(**settings)
+    sys.modules.update(modules)
+    forget_backends()
+    try:
+        yield device_array.machine
+    finally:
+        for name, module in before.items():
+            del sys.modules[name]
+            if module is not None:
+                sys.modules[name] = module
+        forget_backends()
