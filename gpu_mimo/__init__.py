@@ -1,6 +1,6 @@
 """Massive-MIMO OFDM detection by projection elimination, on GPU and CPU."""
 
-from . import ofdm
+from . import ofdm, sionna
 from ._backends import available_backends
 from ._backends.base import BackendUnavailableError
 from ._detector import Detector, Prepared
@@ -21,5 +21,6 @@ __all__ = [
     "ofdm",
     "precode",
     "qr",
+    "sionna",
     "solve",
 ]

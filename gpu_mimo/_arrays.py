@@ -43,7 +43,7 @@ def _cupy() -> Module:
     return cupy
 
 
-def _from_torch(tensor: Any, name: str) -> Array:
+def check_tensor(tensor: Any, name: str) -> None:
     if tensor.requires_grad:
         raise ValueError(
             f"{name} requires gradients, and gpu_mimo is not differentiable; "
@@ -51,6 +51,10 @@ def _from_torch(tensor: Any, name: str) -> Array:
         )
     if tensor.device.type not in ("cpu", "cuda"):
         raise ValueError(f"{name} is on {tensor.device}; tensors must be on the CPU or on CUDA")
+
+
+def _from_torch(tensor: Any, name: str) -> Array:
+    check_tensor(tensor, name)
     # DLPack exports raw memory, without the flags of lazily conjugated or negated views.
     tensor = tensor.resolve_conj().resolve_neg()
     if str(tensor.dtype) in ("torch.bfloat16", "torch.complex32"):

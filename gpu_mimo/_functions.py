@@ -19,7 +19,8 @@ from ._types import Array, Module
 
 
 def _warn_erased(valid: Array, what: str) -> None:
-    erased = int((~valid).sum())
+    with Origin.of(valid).scope():
+        erased = int((~valid).sum())
     if erased:
         warnings.warn(
             f"{erased} {what} erased and set to 0: the data holds NaN or Inf, or a stream is idle "
@@ -141,7 +142,14 @@ def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
     >>> inverse_vectors([[2, 0], [0, 4]]).real.round(6).tolist() == [[0.5, 0], [0, 0.25]]
     True
     """
-    detector, origin = Detector(backend=backend), Origin.of(channel)
+    rows, valid = inverse_rows(Detector(backend=backend), channel)
+    _warn_erased(valid, "inverse vectors were")
+    return rows
+
+
+def inverse_rows(detector: Detector, channel: Array) -> tuple[Array, Array]:
+    """``inverse_vectors``, and which rows are valid in place of the warning."""
+    origin = Origin.of(channel)
     with detector._working(origin) as home:
         channel = take(channel, "channel", home)
         check_channel(channel.shape, mmse=False)
@@ -153,8 +161,7 @@ def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
 
         tails = [((k, m), spec.dtype), ((k,), bool)]
         rows, valid = _blockwise(detector, home, spec, layout, compute, channel, None, tails)
-        _warn_erased(valid, "inverse vectors were")
-        return origin.give(rows)
+        return origin.give(rows), origin.give(valid)
 
 
 def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:

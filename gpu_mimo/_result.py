@@ -13,16 +13,6 @@ from ._backends.base import Backend
 from ._types import Array
 
 
-def check_demapping(bits: int, needs_noise: bool) -> None:
-    if not bits:
-        raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
-    if needs_noise:
-        raise ValueError(
-            "LLRs need the noise level: pass noise_var or noise_cov. "
-            "With more antennas than streams, estimate_noise() measures it"
-        )
-
-
 class Result:
     """Detected symbols, with their reliability and their bits. Made by ``detect``.
 
@@ -55,6 +45,9 @@ class Result:
     def symbols(self) -> Array:
         """``(..., K)``: unbiased estimates of what was sent."""
         return self._symbols
+
+    def __sizeof__(self) -> int:
+        return int(self._estimates.symbols.size * self._estimates.symbols.dtype.itemsize)
 
     def _deviation(self) -> Array:
         deviation = self._estimates.deviation
@@ -91,7 +84,13 @@ class Result:
             return self._per_symbol(xp.where(ordinary, variance, deviation), np.inf)
 
     def _demap(self, soft: bool) -> Array:
-        check_demapping(self._bits, soft and not self._has_noise)
+        if not self._bits:
+            raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
+        if soft and not self._has_noise:
+            raise ValueError(
+                "LLRs need the noise level: pass noise_var or noise_cov. "
+                "With more antennas than streams, estimate_noise() measures it"
+            )
         backend = self._backend()
         with self._origin.scope(), backend.scope():
             estimates = self._estimates._replace(deviation=self._deviation())

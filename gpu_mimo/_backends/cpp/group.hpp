@@ -10,8 +10,6 @@
 // entries, or "by column", one vector each with a system's lanes all equal.
 #pragma once
 
-#include <cstdlib>
-
 #include "prefetch.hpp"
 #include "transpose.hpp"
 
@@ -43,7 +41,6 @@ struct Group {
     V *diagonal, *share, *scale_by_row, *lead, *own, *spill, *tangle;  // by row
     V* deviation;                                                    // by row
     Cx<T> *vectors, *spare;
-    V* interleaved;
     T* padding;  // stands in for runs that would read past the end of an array
     int *place, *source;
     std::size_t bytes = 0;
@@ -74,7 +71,7 @@ struct Group {
         carve(diagonal, lower), carve(share, lower), carve(scale_by_row, lower);
         carve(lead, lower), carve(own, lower), carve(spill, lower), carve(tangle, lower);
         carve(deviation, lower);
-        carve(vectors, batch * stride), carve(spare, batch * lower), carve(interleaved, 2 * lower);
+        carve(vectors, batch * stride), carve(spare, batch * lower);
         carve(place, k * upper), carve(source, k * systems);
         carve(padding, width<T> * (2 * k * upper + tile<T>));
         for (int lane = 0; lane < width<T>; ++lane) row[lane] = lane % fold;
@@ -93,11 +90,10 @@ struct Group {
 
 template <class T>
 Geometry geometry(int antennas, int columns) {
-    // The largest group that leaves most of a second-level cache to the data on its way in.
-    Index cache_bytes = 96 << 10;
-    int longest = 32;
-    if (getenv("CB")) cache_bytes = atoi(getenv("CB")) << 10;
-    if (getenv("LG")) longest = atoi(getenv("LG"));
+    // The least fold at which a panel fits the first-level cache, and the group leaves most of the
+    // second level to the data on its way in.
+    constexpr int longest = 32;
+    constexpr Index cache_bytes = 5500 * vector_bytes;
     Plan<T> plan{};
     plan.columns = columns;
     Geometry& g = plan.geometry;

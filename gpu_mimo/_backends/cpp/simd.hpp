@@ -129,11 +129,47 @@ struct Interleave {
     static constexpr int at(int j, int w) { return j % 2 * w + j / 2 + Half * w / 2; }
 };
 
+// Exchanges blocks of lanes between two vectors, as in transposing a 2 x 2 matrix of blocks.
+template <int Block, bool High>
+struct SwapBlocks {
+    static constexpr int at(int j, int w) {
+        return (j & Block ? w + j - Block : j) + (High ? Block : 0);
+    }
+};
+
+template <int Fold, int Lane>
+struct Spread {
+    static constexpr int at(int j, int) { return j / Fold * Fold + Lane; }
+};
+
+// Leaves in lane i of each run of Fold lanes that run's sum in x[i].
+template <int Fold, class V>
+GM_INLINE V packed_sums(const V* x) {
+    if constexpr (Fold == 1) {
+        return x[0];
+    } else {
+        const V a = packed_sums<Fold / 2>(x), b = packed_sums<Fold / 2>(x + Fold / 2);
+        return shuffle<SwapBlocks<Fold / 2, false>>(a, b) + shuffle<SwapBlocks<Fold / 2, true>>(a, b);
+    }
+}
+
+template <int Fold, class V, int... I>
+GM_INLINE void sum_packed(V* x, std::integer_sequence<int, I...>) {
+    const V sums = packed_sums<Fold>(x);
+    ((x[I] = shuffle<Spread<Fold, I>>(sums, sums)), ...);
+}
+
 // Give every lane the sum over its run of `fold` lanes, for each of N vectors.
 template <class T, int N, int Distance = 1>
 GM_INLINE void sum_lanes(Vec<T> (&x)[N], int fold) {
     if constexpr (Distance < width<T>) {
         if (Distance >= fold) return;
+        if constexpr (Distance == 1 && N == 16 && width<T> >= 8) {  // the same sums, in fewer steps
+            constexpr auto eight = std::make_integer_sequence<int, 8>{};
+            if (fold == 8) return sum_packed<8>(x, eight), sum_packed<8>(x + 8, eight);
+            if constexpr (width<T> == 16)
+                if (fold == 16) return sum_packed<16>(x, std::make_integer_sequence<int, 16>{});
+        }
         GM_UNROLL
         for (int i = 0; i < N; ++i) x[i] += shuffle<Neighbour<Distance>>(x[i], x[i]);
         sum_lanes<T, N, 2 * Distance>(x, fold);

@@ -10,13 +10,6 @@ namespace {
 template <class T>
 constexpr int tile = width<T> >= 8 ? width<T> / 2 : width<T>;
 
-template <int Block, bool High>
-struct SwapBlocks {
-    static constexpr int at(int j, int w) {
-        return (j & Block ? w + j - Block : j) + (High ? Block : 0);
-    }
-};
-
 template <class T, int Block = tile<T> / 2>
 GM_INLINE void transpose(Vec<T> (&x)[tile<T>]) {
     if constexpr (Block > 0) {
@@ -48,15 +41,15 @@ GM_INLINE Vec<T> load_tile_row(const T* const* lanes, int i, Index at) {
     }
 }
 
-// Calls put(e, z) with complex element e of every lane's run, for e < count.
+// Calls put(e, z) with complex element e of every lane's run, from `start` reals on, for e < count.
 // Reads whole tiles, so up to tile<T> - 2 reals beyond each run.
 template <class T, class Put>
-GM_INLINE void gather(const T* const* lanes, int count, Put put) {
+GM_INLINE void gather(const T* const* lanes, Index start, int count, Put put) {
     constexpr int step = tile<T> / 2;
     for (int e = 0; e < count; e += step) {
         Vec<T> x[tile<T>];
         GM_UNROLL
-        for (int i = 0; i < tile<T>; ++i) x[i] = load_tile_row(lanes, i, 2 * Index(e));
+        for (int i = 0; i < tile<T>; ++i) x[i] = load_tile_row(lanes, i, start + 2 * Index(e));
         transpose<T>(x);
         GM_UNROLL
         for (int i = 0; i < step; ++i)
@@ -64,18 +57,23 @@ GM_INLINE void gather(const T* const* lanes, int count, Put put) {
     }
 }
 
-// Writes each lane of `count` vectors, a whole number of tiles, to that lane's run, if it has one.
+// Writes each lane of a tile of vectors to that lane's run, `at` reals in.
 template <class T>
-void scatter(const Vec<T>* from, int count, T* const* lanes) {
-    for (int e = 0; e < count; e += tile<T>) {
-        Vec<T> x[tile<T>];
-        GM_UNROLL
-        for (int i = 0; i < tile<T>; ++i) x[i] = from[e + i];
-        transpose<T>(x);
-        GM_UNROLL
-        for (int lane = 0; lane < width<T>; ++lane) {
-            const T* run = (const T*)&x[lane % tile<T>] + lane / tile<T> * tile<T>;
-            if (lanes[lane]) std::memcpy(lanes[lane] + e, run, tile<T> * sizeof(T));
+GM_INLINE void scatter(Vec<T> (&x)[tile<T>], T* const* lanes, Index at) {
+    transpose<T>(x);
+    GM_UNROLL
+    for (int i = 0; i < tile<T>; ++i) {
+        if constexpr (tile<T> == width<T>) {
+            store(lanes[i] + at, x[i]);
+        } else {
+            [[maybe_unused]] float *low = (float*)(lanes[i] + at), *high = (float*)(lanes[i + tile<T>] + at);
+#if defined(__AVX512F__)
+            _mm256_storeu_ps(low, _mm512_maskz_extractf32x8_ps(0xff, (__m512)x[i], 0));
+            _mm256_storeu_ps(high, _mm512_maskz_extractf32x8_ps(0xff, (__m512)x[i], 1));
+#elif defined(__AVX2__)
+            _mm_storeu_ps(low, _mm256_castps256_ps128((__m256)x[i]));
+            _mm_storeu_ps(high, _mm256_extractf128_ps((__m256)x[i], 1));
+#endif
         }
     }
 }

@@ -21,6 +21,7 @@ class Worker {
     // What each place in the group holds. Places beyond the batch repeat its last system.
     int live = 0;
     Index system[lanes] = {}, copy[lanes] = {}, first_vector[lanes] = {};
+    T* targets[lanes] = {};  // where each place's first solution goes
 
   public:
     Worker(const Job<T>& j, void* scratch)
@@ -92,7 +93,7 @@ class Worker {
 
     // Point each lane at its rows of item[s], in an array of `items` matrices with `columns` columns.
     // Lanes read past their last row; near the end of the array they read a copy instead.
-    GM_INLINE void aim(const T** runs, const T* array, Index items, const Index* item, int columns) {
+    void aim(const T** runs, const T* array, Index items, const Index* item, int columns) {
         const Index size = 2 * Index(plan.antennas) * columns, run = 2 * Index(g.upper) * columns;
         const Index reach = run + tile<T>, total = items * size;
         const int shift = __builtin_ctz(g.fold);
@@ -127,7 +128,7 @@ class Worker {
     void load_channel() {
         const T* runs[lanes];
         aim(runs, job.channel, system_count, system, plan.columns);
-        gather(runs, g.upper * plan.columns, [stack = g.stack, place = g.place](int e, Cx<T> z) {
+        gather(runs, 0, g.upper * plan.columns, [stack = g.stack, place = g.place](int e, Cx<T> z) {
             stack[place[e]].re = z.re, stack[place[e]].im = z.im;
         });
 
@@ -146,20 +147,26 @@ class Worker {
         Elimination<T>(g, sigma).run();
     }
 
+    Index state_of(int lane) const {
+        return (system[g.vector_of(lane)] * g.fold + (lane & (g.fold - 1))) * g.state_size;
+    }
+
     void load_state() {
         const T* runs[lanes];
-        for (int lane = 0; lane < lanes; ++lane)
-            runs[lane] = job.state_in + (system[lane / g.fold] * g.fold + lane % g.fold) * g.state_size;
-        gather(runs, g.state_size / 2, [state = g.stack](int e, Cx<T> z) {
+        for (int lane = 0; lane < lanes; ++lane) runs[lane] = job.state_in + state_of(lane);
+        gather(runs, 0, g.state_size / 2, [state = g.stack](int e, Cx<T> z) {
             state[e].re = z.re, state[e].im = z.im;
         });
     }
 
     void store_state() {
-        T* runs[lanes] = {};
-        for (int lane = 0; lane < live * g.fold; ++lane)
-            runs[lane] = job.state_out + (system[0] * g.fold + lane) * g.state_size;
-        scatter((const V*)g.stack, g.state_size, runs);
+        T* runs[lanes];  // places beyond the batch write their copy of the last system again
+        for (int lane = 0; lane < lanes; ++lane) runs[lane] = job.state_out + state_of(lane);
+        for (int e = 0; e < g.state_size; e += tile<T>) {
+            V x[tile<T>];
+            std::memcpy(x, (const V*)g.stack + e, sizeof x);
+            scatter<T>(x, runs, e);
+        }
     }
 
     void follow_order() {
@@ -180,75 +187,115 @@ class Worker {
         }
     }
 
-    // The vector that each place handles in a turn, if it has one.
-    GM_INLINE void locate(Index turn, Index* item, bool* active) const {
-        auto offset = [&](Index s) {
-            if (grid.b == 1) return s * grid.f;
-            return grid.a == 1 ? s : s / grid.b * grid.f * grid.b + s % grid.b;
-        };
-        if (job.copies == 1) {
-            const Index shared = offset(turn);
-            for (int s = 0; s < lanes; ++s) item[s] = first_vector[s] + shared, active[s] = true;
-            return;
-        }
-        const Index turns = ceil_div(vector_count, job.copies);
-        for (int s = 0; s < g.systems; ++s) {
-            const Index mine = copy[s] * turns + turn;
-            active[s] = mine < vector_count;
-            item[s] = first_vector[s] + offset(least(mine, vector_count - 1));
-        }
+    // From a system's first vector to its s-th.
+    Index offset(Index s) const {
+        if (grid.b == 1) return s * grid.f;
+        return grid.a == 1 ? s : s / grid.b * grid.f * grid.b + s % grid.b;
     }
+
+    // The vectors that the places hold in one turn: first_vector + shift in a regular turn, else
+    // `item`, which is negative for a place whose result is not wanted.
+    struct Turn {
+        bool regular;
+        Index shift, item[lanes];
+    };
 
     void solve() {
         Mask<T> differs = {};
         for (int v = 0; v < g.upper; ++v) differs |= g.weights[v] != 1;
-        const bool weighted = any(differs);
-        const Index turns = ceil_div(vector_count, job.copies);
-        for (Index turn = 0; turn < turns; turn += batch) {
-            const int count = least<Index>(batch, turns - turn);
-            Index item[batch][lanes];
-            bool active[batch][lanes];
+        const bool weighted = any(differs), full = job.copies == 1 && live == g.systems;
+        const Index turns = ceil_div(vector_count, job.copies), m = plan.antennas;
+        // A regular turn needs room for the last lane to read past its rows.
+        const Index room = system_count * vector_count - first_vector[g.systems - 1];
+        const Index last_regular = full ? room - ceil_div<Index>(g.fold * g.upper + tile<T>, m) : -1;
+        const T* runs[lanes];
+        for (int lane = 0; lane < lanes && full; ++lane) {
+            const int s = g.vector_of(lane);
+            const Index at = 2 * (first_vector[s] * m + (lane & (g.fold - 1)) * g.upper);
+            runs[lane] = (const T*)((std::uintptr_t)job.received + at * sizeof(T));
+            targets[s] = job.symbols + 2 * first_vector[s] * plan.outputs;
+        }
+
+        for (Index first = 0; first < turns; first += batch) {
+            const int count = least<Index>(batch, turns - first);
+            Turn turn[batch];
             for (int i = 0; i < count; ++i) {
-                const T* runs[lanes];
                 Cx<T>* vector = g.vectors + i * g.stride;
-                locate(turn + i, item[i], active[i]);
-                aim(runs, job.received, system_count * vector_count, item[i], 1);
-                gather(runs, g.upper, [vector](int e, Cx<T> z) {
-                    vector[e].re = z.re, vector[e].im = z.im;
-                });
+                const T* own_runs[lanes];
+                turn[i].shift = offset(first + i);
+                turn[i].regular = turn[i].shift <= last_regular;
+                if (!turn[i].regular) aim_each(own_runs, turn[i], first + i, turns);
+                gather(turn[i].regular ? runs : own_runs, turn[i].regular ? 2 * turn[i].shift * m : 0,
+                       g.upper, [vector](int e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
                 tidy(vector, weighted);
             }
             project_vectors(g, count);
             if (plan.sic_bits) cancel(g, count);
-            for (int i = 0; i < count; ++i)
-                store_symbols(g.vectors + i * g.stride + g.upper, item[i], active[i]);
+            for (int i = 0; i < count; ++i) store_symbols(g.vectors + i * g.stride + g.upper, turn[i]);
         }
     }
 
-    GM_INLINE void store_symbols(const Cx<T>* x, const Index* item, const bool* active) {
-        const int outputs = plan.outputs, places = live;
+    void aim_each(const T** runs, Turn& turn, Index number, Index turns) {
+        for (int s = 0; s < g.systems; ++s)
+            turn.item[s] = first_vector[s] + offset(least(copy[s] * turns + number, vector_count - 1));
+        aim(runs, job.received, system_count * vector_count, turn.item, 1);
+        for (int s = 0; s < g.systems; ++s)
+            if (s >= live || copy[s] * turns + number >= vector_count) turn.item[s] = -1;
+    }
+
+    // With the streams in their own order, whole runs of lanes go out at a time. Returns how many
+    // streams that covered.
+    template <int Fold = 1>
+    GM_INLINE int store_in_order(const Cx<T>* x, Index at) {
+        if constexpr (Fold < lanes)
+            if (g.fold != Fold) return store_in_order<2 * Fold>(x, at);
+        constexpr int step = Fold == 1 ? tile<T> / 2 : 1;
+        const int whole = plan.outputs / (Fold * step) * step;
+        for (int v = 0; v < whole; v += step) {
+            if constexpr (Fold == 1) {
+                V parts[tile<T>];
+                GM_UNROLL
+                for (int i = 0; i < step; ++i) parts[2 * i] = x[v + i].re, parts[2 * i + 1] = x[v + i].im;
+                scatter<T>(parts, targets, at + 2 * v);
+            } else {
+                const V pairs[2] = {shuffle<Interleave<0>>(x[v].re, x[v].im),
+                                    shuffle<Interleave<1>>(x[v].re, x[v].im)};
+                GM_UNROLL
+                for (int s = 0; s < lanes / Fold; ++s)
+                    std::memcpy(targets[s] + at + 2 * v * Fold, (const T*)pairs + 2 * s * Fold,
+                                2 * Fold * sizeof(T));
+            }
+        }
+        return whole * Fold;
+    }
+
+    GM_INLINE void store_symbols(Cx<T>* x, const Turn& turn) {
+        const int outputs = plan.outputs, skipped = plan.columns - outputs;
         V poison = {};
-        for (int v = g.vector_of(plan.columns - outputs); v < g.lower; ++v) {
-            const V re = x[v].re * g.gain[v], im = x[v].im * g.gain[v];
-            poison += re * 0 + im * 0;
-            g.interleaved[2 * v] = shuffle<Interleave<0>>(re, im);
-            g.interleaved[2 * v + 1] = shuffle<Interleave<1>>(re, im);
+        for (int v = g.vector_of(skipped); v < g.lower; ++v) {
+            x[v].re *= g.gain[v], x[v].im *= g.gain[v];
+            poison += x[v].re * 0, poison += x[v].im * 0;
         }
-        const T* const values = (const T*)g.interleaved;
-        T* const symbols = job.symbols;
-        const int* source = g.source;
-        for (int s = 0; s < places; ++s, source += outputs) {
-            if (!active[s]) continue;
-            T* out = symbols + 2 * item[s] * outputs;
-            for (int n = 0; n < outputs; ++n)
-                std::memcpy(out + 2 * n, values + 2 * source[n], 2 * sizeof(T));
+        const bool clean = !any(poison != 0), in_order = !plan.sic_bits && !skipped;
+        const int done = turn.regular && in_order ? store_in_order(x, 2 * turn.shift * outputs) : 0;
+        if (clean && done == outputs) return;
+
+        for (int v = g.vector_of(skipped + done); v < g.lower; ++v) {
+            const V re = x[v].re, im = x[v].im;
+            x[v].re = shuffle<Interleave<0>>(re, im), x[v].im = shuffle<Interleave<1>>(re, im);
         }
-        if (!any(poison != 0)) return;
-        poison = g.sum(poison);
-        for (int s = 0; s < places; ++s) {
-            if (!active[s] || poison[s * g.fold] == 0) continue;
-            std::memset(symbols + 2 * item[s] * outputs, 0, 2 * outputs * sizeof(T));
-            job.lost[item[s]] = true;
+        if (!clean) poison = g.sum(poison);
+        for (int s = 0; s < g.systems; ++s) {
+            const Index item = turn.regular ? first_vector[s] + turn.shift : turn.item[s];
+            if (item < 0) continue;
+            T* __restrict out = job.symbols + 2 * item * outputs;
+            const int* source = g.source + s * outputs;
+            _Pragma("GCC unroll 4")
+            for (int n = done; n < outputs; ++n)
+                std::memcpy(out + 2 * n, (const T*)x + 2 * source[n], 2 * sizeof(T));
+            if (clean || poison[s * g.fold] == 0) continue;
+            std::memset(out, 0, 2 * outputs * sizeof(T));
+            job.lost[item] = true;
         }
     }
 };

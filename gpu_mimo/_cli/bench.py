@@ -1,0 +1,112 @@
+"""Time every back end on the same zero-forcing slot."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import _bench
+from .._engine import check_channel
+from .._files.atomic import replacing
+from .._simulate import Slot, rayleigh, transmit
+from . import options, plots
+
+_CHECKED_SUBCARRIERS = 256
+_COLUMNS = (
+    ("ms a slot", "milliseconds", ".4g"),
+    ("subcarriers/s", "subcarriers_per_second", ",.0f"),
+    ("Gbit/s", "gbit_per_second", ".3g"),
+    ("GFLOP/s", "gflop_per_second", ".1f"),
+    ("error", "error", ".1e"),
+    ("GPU over CPU", "speedup_over_cpu", ".2f"),
+)
+
+Row = dict[str, Any]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_slot(parser)
+    options.add_modulation(parser, "64qam")
+    options.add_hardware(parser, backend=False)
+    parser.add_argument(
+        "--json", type=options.destination, metavar="FILE", help="record results and hardware"
+    )
+    plots.add_plot(parser, "throughput against batch size")
+
+
+def _row(contender: _bench.Contender, slot: Slot, exact: Any, batches: list[int]) -> Row:
+    row: Row = {"name": contender.name, "data": contender.data}
+    if contender.detector is None:
+        return {**row, "unavailable": contender.reason}
+    count, m, k = slot.channel.shape
+    seconds, symbols = _bench.measure(contender, slot.channel, slot.received, 1.0)
+    gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
+    row.update(
+        runs_on=contender.detector._backend.describe(),
+        milliseconds=seconds * 1e3,
+        subcarriers_per_second=count / seconds,
+        gbit_per_second=slot.bits.size / seconds / 1e9,
+        gflop_per_second=count * _bench.flops(m, k, len(slot.received)) / seconds / 1e9,
+        error=float(np.median(gap / np.linalg.norm(exact, axis=-1))),
+    )
+    parts = ((slot.channel[:n], slot.received[:, :n]) for n in batches)
+    rates = [len(h) / _bench.measure(contender, h, y, 0.2)[0] for h, y in parts]
+    row["sweep"] = {"subcarriers": [*batches, count], "per_second": [*rates, count / seconds]}
+    return row
+
+
+def _print_table(rows: list[Row]) -> None:
+    print(f"{'':19}{'data':10}" + "".join(f"{title:>{len(title) + 4}}" for title, *_ in _COLUMNS))
+    for row in rows:
+        cells = (
+            f"{format(row[key], style) if key in row else '':>{len(title) + 4}}"
+            for title, key, style in _COLUMNS
+        )
+        missing = "not built" if row["data"] == "host" else "no GPU available"
+        text = f"    {missing} (see gpu-mimo doctor)" if "unavailable" in row else "".join(cells)
+        print(f"{row['name']:19}{row['data']:10}{text}".rstrip())
+    for name, where in {row["name"]: row.get("runs_on") for row in rows}.items():
+        if where and name in ("cuda", "native"):
+            print(f"{name}: {where}")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_channel((args.subcarriers, args.antennas, args.streams), mmse=False)
+    rng = np.random.default_rng(args.seed)
+    channel = rayleigh(rng, args.subcarriers, args.antennas, args.streams)
+    slot = transmit(rng, channel, args.symbols, args.modulation, 20)
+    checked = slice(_CHECKED_SUBCARRIERS)
+    exact = _bench.exact_symbols(channel[checked], slot.received[:, checked])
+    batches = [n for n in (3 * 4**i for i in range(12)) if args.plot and n < 0.7 * len(channel)]
+    contenders = list(_bench.contenders(args.threads, args.device))
+    rows = [_row(each, slot, exact, batches) for each in tqdm(contenders, "timing", leave=False)]
+    timed = [row for row in rows if "milliseconds" in row]
+    best_cpu = min(row["milliseconds"] for row in timed if row["data"] == "host")
+    for row in timed:
+        if row["data"] != "host":
+            row["speedup_over_cpu"] = best_cpu / row["milliseconds"]
+
+    names = ("antennas", "streams", "subcarriers", "symbols", "modulation", "seed", "threads")
+    record: Row = {"format_version": 1, **_bench.describe_machine()}
+    record.update(settings={name: getattr(args, name) for name in names}, rows=rows)
+    title = f"ZF, complex64, {args.antennas}x{args.streams}, {args.symbols} symbols"
+    print(f"{title}, {args.subcarriers} subcarriers, {args.modulation}")
+    print(record["hardware"]["processor"])
+    _print_table(rows)
+    if args.json:
+        with replacing(args.json) as file:
+            file.write(json.dumps(record, indent=2).encode() + b"\n")
+        print(f"wrote {args.json}")
+    if args.plot:
+        with plots.figure(args.plot) as figure:
+            axes = figure.add_subplot(
+                xlabel="subcarriers a call", ylabel="subcarriers/s", title=title
+            )
+            for row in timed:
+                axes.loglog(*row["sweep"].values(), "o-", label=f"{row['name']} ({row['data']})")
+            axes.grid(alpha=0.3)
+            axes.legend()

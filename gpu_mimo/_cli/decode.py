@@ -1,0 +1,186 @@
+"""Decode channels and received vectors from .npy, .npz, MATLAB or HDF5 files."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import re
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._detector import Detector
+from .._files import axes, inputs, outputs
+from .._files.axes import ANTENNA, STREAM, Labelled
+from .._files.recording import Recording, check_memory
+from .._files.variable import FileError, Variable, size_text
+from .._functions import estimate_noise
+from . import options
+
+_FIELDS = ("symbols", "valid", "noise_var", "bits", "llrs")
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT]?)B?", text.upper())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
+    return int(float(match[1]) * 1000 ** "_KMGT".index(match[2] or "_"))
+
+
+def _default_memory() -> int:
+    total = 8 << 30
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):  # a container's limit
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total // 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, nargs="+", metavar="INPUT", help="a file, or CHANNEL.npy RECEIVED.npy")
+    add("-o", "--output", type=options.destination, required=True, help=".npz, .mat or .h5")
+    options.add_method(parser, "zf")
+    options.add_modulation(parser, None)
+    add(
+        "--noise-var",
+        metavar="VALUE",
+        help="a number or a variable; default noise_var, or estimated",
+    )
+    add("--channel", metavar="NAME", help="default H or channel")
+    add("--received", metavar="NAME", help="default y or received")
+    add("--channel-axes", metavar="NAMES", help="such as antenna,stream,subcarrier")
+    add("--received-axes", metavar="NAMES", help="such as antenna,subcarrier,symbol")
+    add("--noise-axes", metavar="NAMES", help="such as subcarrier")
+    add(
+        "--max-memory",
+        type=_size,
+        default=_default_memory(),
+        metavar="SIZE",
+        help="limit on data that cannot stream; default a third of the memory",
+    )
+    options.add_hardware(parser)
+
+
+def _recording(args: argparse.Namespace, variables: list[Variable]) -> Recording:
+    both, antenna = (ANTENNA, STREAM), (ANTENNA,)
+    recording = Recording(
+        *axes.label_pair(
+            *inputs.choose_pair(variables, args.channel, args.received),
+            axes.parse(args.channel_axes, "--channel-axes", both, both),
+            axes.parse(args.received_axes, "--received-axes", antenna, antenna),
+        )
+    )
+    if not recording.system_bytes:
+        raise FileError(f"the channel, {recording.channel}, is empty")
+    if recording.streams > recording.antennas and not args.method.startswith("mmse"):
+        raise FileError(
+            f"zero forcing cannot separate more streams than antennas: channel "
+            f"{recording.channel}; use --method mmse, or {axes.ADVICE}"
+        )
+    return recording
+
+
+def _given_noise(
+    args: argparse.Namespace, variables: list[Variable], recording: Recording
+) -> Labelled | float | None:
+    with suppress(TypeError, ValueError):
+        return float(args.noise_var)
+    if args.noise_var is None and not inputs.matches(variables, "noise-var", None):
+        return None
+    return axes.label_noise(
+        inputs.choose(variables, "noise-var", args.noise_var),
+        axes.parse(args.noise_axes, "--noise-axes", (), (ANTENNA,)),
+        {**recording.batch, ANTENNA: recording.antennas},
+        named=bool(args.channel_axes or args.received_axes),
+    )
+
+
+def _estimated_noise(recording: Recording, detector: Detector) -> float | None:
+    if recording.antennas > recording.streams:
+        value, count = recording.estimate_noise(partial(estimate_noise, backend=detector.backend))
+        if count:
+            print(f"noise     none given; estimated {value:.4g} from {count:,} vectors")
+            return value
+    if detector.method.startswith("mmse"):
+        raise ValueError("MMSE needs the noise, which this data cannot show: give --noise-var")
+    print("noise     none given and none to estimate, so no noise_var or llrs; see --noise-var")
+    return None
+
+
+def _fields(recording: Recording, detector: Detector, noise: float | None) -> outputs.Fields:
+    """The shape and type of each field that the detector can give, learnt from an empty batch."""
+    empty = np.zeros((0, recording.antennas, recording.streams), recording.dtype)
+    sample = detector.detect(empty, empty[..., 0], noise)
+    fields = {}
+    for name in _FIELDS:
+        with suppress(ValueError):  # it needs a modulation or a noise level that is not there
+            if (field := getattr(sample, name)) is not None:
+                fields[name] = ((*recording.batch.values(), *field.shape[1:]), field.dtype)
+    return fields
+
+
+def _decode(
+    recording: Recording, detector: Detector, noise: Labelled | float | None, arrays: Any
+) -> int:
+    erased, total = 0, math.prod(recording.batch.values())
+    with tqdm(total=total, unit=" vectors", unit_scale=True, leave=False, delay=1) as bar:
+        for tile in recording.tiles():
+            order = (*recording.batch, ANTENNA)
+            level = noise.read(tile, order) if isinstance(noise, Labelled) else noise
+            result = detector.detect(*recording.read(tile), level)
+            place = tuple(tile[name] for name in recording.batch)
+            for name, array in arrays.items():
+                array[place] = np.ascontiguousarray(getattr(result, name))
+            erased += result.valid.size - int(np.count_nonzero(result.valid))
+            bar.update(result.valid.size // recording.streams)
+    return erased
+
+
+def run(args: argparse.Namespace) -> None:
+    outputs.check_suffix(args.output)
+    for path in args.input:
+        if path.exists() and args.output.exists() and path.samefile(args.output):
+            raise ValueError(f"the output {args.output} would replace the input {path}")
+    with ExitStack() as resources:
+        variables = inputs.open_all(args.input, resources, args.max_memory)
+        recording = _recording(args, variables)
+        noise = _given_noise(args, variables, recording)
+        sources = {"channel": recording.channel, "received": recording.received}
+        if isinstance(noise, Labelled):
+            sources["noise"] = noise
+        used = [source.variable for source in sources.values()]
+        memory = check_memory(used, args.max_memory)
+        if recording.system_bytes > memory:
+            raise FileError(
+                f"one channel takes {size_text(recording.system_bytes)}, over --max-memory"
+            )
+        detector = Detector(
+            args.method, args.modulation, args.backend, threads=args.threads, device=args.device
+        )
+        fields = _fields(recording, detector, noise if isinstance(noise, float) else 1.0)
+        outputs.check_room(args.output, fields, memory)
+
+        for role, source in sources.items():
+            print(f"{role:10}{source.variable.path}: {source}")
+        if ignored := [variable for variable in variables if variable not in used]:
+            print(f"ignored   {inputs.listing(ignored)}")
+        notes: dict[str, Any] = {"method": detector.method, "modulation": detector.modulation or ""}
+        notes["axes"] = ",".join((*recording.batch, STREAM))
+        if isinstance(noise, float):
+            print(f"noise     {noise:g}, as given")
+        elif noise is None and (noise := _estimated_noise(recording, detector)) is not None:
+            notes["estimated_noise_var"] = noise
+        elif noise is None:
+            fields = _fields(recording, detector, None)
+        with outputs.writing(args.output, fields, notes) as arrays:
+            erased = _decode(recording, detector, noise, arrays)
+    shape = fields["symbols"][0]
+    print(f"decoded   {detector.method} in {recording.dtype} on {detector.backend}")
+    print(f"erased    {erased:,} of {math.prod(shape):,} stream symbols")
+    print(f"wrote     {args.output}: {', '.join(fields)}; {shape} as {notes['axes']}")

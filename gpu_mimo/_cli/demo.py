@@ -1,0 +1,76 @@
+"""Decode a simulated 5G slot."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import statistics
+import timeit
+from pathlib import Path
+
+import numpy as np
+
+from .._detector import Detector
+from .._simulate import frequency_selective, transmit
+from .._types import Array
+from . import options, plots
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_slot(parser)
+    parser.add_argument(
+        "--snr",
+        type=options.decibels,
+        default=8.0,
+        metavar="DB",
+        help="per stream and antenna; default 8",
+    )
+    options.add_method(parser, "mmse")
+    options.add_modulation(parser, "64qam")
+    options.add_hardware(parser)
+    plots.add_plot(parser, "the constellations")
+
+
+def _draw(path: Path, symbols: Array, sent: Array, title: str) -> None:
+    streams = min(symbols.shape[-1], 16)
+    columns = math.ceil(streams**0.5)
+    rows = math.ceil(streams / columns)
+    points = np.unique(sent[..., 0])
+    with plots.figure(path, (max(2.2 * columns, 5), max(2.2 * rows + 0.4, 5))) as figure:
+        figure.suptitle(title)
+        for k in range(streams):
+            axes = figure.add_subplot(rows, columns, k + 1, aspect="equal")
+            shown = symbols[..., k].ravel()[:: max(sent[..., 0].size // 5000, 1)]
+            axes.plot(shown.real, shown.imag, ".", markersize=1, alpha=0.5)
+            axes.plot(points.real, points.imag, "k.", markersize=1.5)
+            axes.set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+            axes.set_title(f"stream {k}", fontsize=9)
+
+
+def run(args: argparse.Namespace) -> None:
+    detector = Detector(
+        args.method, args.modulation, args.backend, threads=args.threads, device=args.device
+    )
+    rng = np.random.default_rng(args.seed)
+    channel = frequency_selective(rng, args.subcarriers, args.antennas, args.streams)
+    slot = transmit(rng, channel, args.symbols, args.modulation, args.snr)
+    arrays = (slot.channel, slot.received, slot.noise_var)
+    result = detector.detect(*arrays)
+    errors = np.count_nonzero(result.bits != slot.bits)
+    evm = np.linalg.norm(result.symbols - slot.sent) / np.linalg.norm(slot.sent)
+    times = timeit.repeat(lambda: detector.detect(*arrays).llrs, number=1, repeat=5)
+    seconds = statistics.median(times)
+
+    setting = f"{detector.method}, {detector.modulation}, SNR {args.snr:g} dB"
+    print(
+        f"slot            {args.subcarriers} subcarriers x {args.symbols} symbols, "
+        f"{args.antennas} antennas, {args.streams} users\n"
+        f"detector        {setting}\n"
+        f"back end        {detector.backend} ({detector._backend.describe()})\n"
+        f"bit error rate  {errors / slot.bits.size:.2e} ({errors:,} of {slot.bits.size:,} bits)\n"
+        f"EVM             {evm:.2%}\n"
+        f"throughput      {slot.bits.size / seconds / 1e9:.3g} Gbit/s "
+        f"({seconds * 1e3:.3g} ms a slot, host arrays to LLRs)"
+    )
+    if args.plot:
+        _draw(args.plot, result.symbols, slot.sent, setting)

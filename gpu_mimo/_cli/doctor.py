@@ -1,0 +1,46 @@
+"""Check each back end against known answers, and say how to get the missing ones."""
+
+from __future__ import annotations
+
+import argparse
+import platform
+
+import numpy as np
+
+from .. import __version__
+from .._backends import NAMES, get_backend
+from .._backends.base import BackendUnavailableError, Spec
+from .._backends.selftest import SelfTestError, check
+from . import options
+
+_SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+_CHECKS = (
+    Spec(_SINGLE, 64, 16),
+    Spec(_SINGLE, 61, 13, mmse=True),
+    Spec(_SINGLE, 16, 16, mmse=True, sic_bits=4),
+    Spec(_DOUBLE, 12, 5),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_hardware(parser, backend=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    print(f"gpu_mimo {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    working, failed = [], False
+    for name in NAMES:
+        try:
+            backend = get_backend(name, args.threads, args.device)
+            for spec in _CHECKS:
+                check(backend, spec)
+        except BackendUnavailableError as error:
+            print(f"{name:7} unavailable  {str(error).split('unavailable: ', 1)[-1]}")
+        except SelfTestError as error:
+            print(f"{name:7} FAILED       {error}")
+            failed = True
+        else:
+            print(f"{name:7} ok           {backend.describe()}; {len(_CHECKS)} known answers right")
+            working.append(name)
+    print(f"best that works: {working[0] if working else 'none'}")
+    return int(failed)

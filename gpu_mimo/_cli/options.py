@@ -1,0 +1,90 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from .._backends import NAMES
+from .._constellation import BITS, canonical_name
+from .._detector import METHODS
+
+
+def _integer(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not (value.is_integer() and value >= least):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text) if text.isdecimal() else int(value)
+
+    return parse
+
+
+positive, natural = _integer(1), _integer(0)
+
+
+def decibels(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not abs(value) <= 300:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of dB between -300 and 300")
+    return value
+
+
+def _modulation(text: str) -> str:
+    try:
+        return canonical_name(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def destination(text: str) -> Path:
+    """A file to write, checked now so that a long run does not end in vain."""
+    path = Path(text)
+    if path.is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is a folder")
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"the folder {path.parent} does not exist")
+    return path
+
+
+def add_counts(parser: argparse.ArgumentParser, **defaults: int) -> None:
+    for name, default in defaults.items():
+        flags = [f"--{name}", "--users"] if name == "streams" else [f"--{name}"]
+        about = f"default {default}"
+        parser.add_argument(*flags, type=positive, default=default, metavar="N", help=about)
+
+
+def add_slot(parser: argparse.ArgumentParser) -> None:
+    add_counts(parser, antennas=64, streams=16, subcarriers=3276, symbols=14)
+    add_seed(parser)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=natural, default=0, metavar="N", help="default 0")
+
+
+def add_method(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--method", type=str.lower, choices=METHODS, default=default, help=f"default {default}"
+    )
+
+
+def add_modulation(parser: argparse.ArgumentParser, default: str | None) -> None:
+    about = f"{', '.join(BITS)}; default {default or 'none, which gives no bits or LLRs'}"
+    parser.add_argument("--modulation", type=_modulation, default=default, help=about)
+
+
+def add_hardware(parser: argparse.ArgumentParser, backend: bool = True) -> None:
+    if backend:
+        choices = ("auto", *NAMES)
+        parser.add_argument("--backend", type=str.lower, choices=choices, default="auto")
+    parser.add_argument("--threads", type=positive, metavar="N", help="default: all cores")
+    parser.add_argument("--device", type=natural, metavar="N", help="the GPU to use")

@@ -1,0 +1,1 @@
+"""Reading users' arrays from files, and writing results."""
