@@ -143,6 +143,8 @@ class Origin(NamedTuple):
 
     def give(self, array: Array, shape: tuple[int, ...] | None = None) -> Array:
         """Return ``array`` as the caller's kind, as a broadcast view of ``shape`` if given."""
+        if self == HOST and shape is None and type(array) is np.ndarray:
+            return array
         xp = np if self.device is None else _cupy()
         if not hasattr(array, "__dlpack__"):  # NumPy turns 0-d results into scalars
             array = np.asarray(array)
@@ -151,3 +153,6 @@ class Origin(NamedTuple):
             tensor = sys.modules["torch"].from_dlpack(array)
             return tensor if shape is None else tensor.expand(shape)
         return array if shape in (None, array.shape) else xp.broadcast_to(array, shape)
+
+
+HOST = Origin()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def part(array: Array, block: Block) -> Array:
     return array[tuple(span if length > 1 else slice(None) for span, length in spans)]
 
 
-def _is_ready(array: Array, dtype: Any) -> bool:
+def is_ready(array: Array, dtype: Any) -> bool:
     flags = array.flags
     return bool(array.dtype == dtype and flags.c_contiguous and getattr(flags, "aligned", True))
 
@@ -66,16 +67,17 @@ def _is_ready(array: Array, dtype: Any) -> bool:
 def _stage(array: Array | None, dtype: Any, xp: Module) -> Array | None:
     if array is None:
         return None
-    if not _is_ready(array, dtype):
+    if not is_ready(array, dtype):
         array = array.astype(dtype, order="C")
     return move(array, xp)
 
 
-def _allocate(xp: Module, home: Module, shape: Shape, dtype: Any) -> Array:
-    try:
-        return xp.empty(shape, dtype)
-    except MemoryError:  # too large for the GPU: keep it on the host and stream it through
-        return home.empty(shape, dtype)
+def _allocate(xp: Module, home: Module, kinds: list[tuple[Shape, Any]], spare: int) -> list[Array]:
+    """On the GPU if that leaves it ``spare`` bytes to work in; else on the host, to be streamed."""
+    if xp is not home:
+        with suppress(MemoryError):
+            return [xp.empty(*kind) for kind in [*kinds, ((spare,), np.uint8)]][:-1]
+    return [home.empty(*kind) for kind in kinds]
 
 
 def run(backend: Backend, home: Module, work: Work) -> Sequence[Array]:
@@ -83,7 +85,7 @@ def run(backend: Backend, home: Module, work: Work) -> Sequence[Array]:
     xp = backend.xp
     streamed = home is np and xp is not np
     ready = not (streamed or work.scratch) and all(
-        array is None or _is_ready(array, dtype) for array, dtype in work.operands
+        array is None or is_ready(array, dtype) for array, dtype in work.operands
     )
     budget = backend.streamed_bytes if streamed else backend.block_bytes
     g, a, f, b = work.grid
@@ -94,10 +96,10 @@ def run(backend: Backend, home: Module, work: Work) -> Sequence[Array]:
     outputs: list[Array] = []
 
     def targets(block: Block, results: Sequence[Array]) -> list[Array]:
-        for index, result in enumerate(results[len(outputs) :], len(outputs)):
-            grid = work.grid if index < work.vector_outputs else (g, 1, f, 1)
-            place = xp if work.resident else home
-            outputs.append(_allocate(place, home, grid + result.shape[4:], result.dtype))
+        if not outputs:
+            grids = [work.grid] * work.vector_outputs + [(g, 1, f, 1)] * len(results)
+            kinds = [(grid + x.shape[4:], x.dtype) for grid, x in zip(grids, results, strict=False)]
+            outputs.extend(_allocate(xp if work.resident else home, home, kinds, 8 * budget))
         return [part(output, block) for output in outputs]
 
     blocks = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ._arrays import as_array, is_dask
 from ._engine import check_received
 from ._layout import broadcast_shapes
+from ._noise import from_variance
 from ._result import Result
 from ._types import Array
 
@@ -100,14 +102,17 @@ def detect_lazily(
         name: np.zeros_like(getattr(array, "_meta", array), shape=(0, *array.shape[-cores[name] :]))
         for name, array in arrays.items()
     }
+    if noise_var is not None and not is_dask(noise_var):
+        from_variance(noise_var, arrays["received"].shape[-1], np.float64)
     sample = detector.detect(**empty, streams=streams)
 
     operands: list[Any] = []
+    unused = itertools.count(rank)  # labels for axes that the output lacks
     for name, array in arrays.items():
         leading = len(batches[name])
         array = array if is_dask(array) else da.from_array(array, chunks=-1, asarray=False)
         whole = array.rechunk(dict.fromkeys(range(leading, array.ndim), -1))
-        core = [f"{name}{axis}" for axis in range(cores[name])]
+        core = [next(unused) for _ in range(cores[name])]
         operands += [whole, (*range(rank - leading, rank), *core)]
     chunks = da.blockwise(
         partial(_detect_chunk, detector, list(arrays), streams),

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Origin, as_array, complex_dtype, is_dask, move
+from ._arrays import HOST, Origin, as_array, complex_dtype, is_dask, move
 from ._backends import get_backend
 from ._backends.base import Backend
 from ._constellation import BITS, canonical_name
-from ._engine import Problem
+from ._engine import Problem, detect_plainly
 from ._result import Result
 from ._types import Array, Module
 
@@ -63,8 +63,8 @@ class Detector:
         self._modulation = None if modulation is None else canonical_name(modulation)
         self._bits = BITS[self._modulation] if self._modulation else 0
         self._mmse = self._method.startswith("mmse")
-        self._cancels = self._method.endswith("-sic")
-        if self._cancels and not self._bits:
+        self._sic_bits = self._bits if self._method.endswith("-sic") else 0
+        if self._method.endswith("-sic") and not self._bits:
             raise ValueError(f"{self._method} cancels decided symbols, so it needs a modulation")
         self._request = (backend, _count("threads", threads, 1), _count("device", device, 0))
         self._backend = get_backend(*self._request)
@@ -106,13 +106,12 @@ class Detector:
             yield np if origin.device is None else self._backend.xp
 
     def _problem(self, home: Module, channel: Array, dtype: Any, **options: Any) -> Problem:
-        sic_bits = self._bits if self._cancels else 0
         return Problem(
-            self._backend, home, channel, dtype, mmse=self._mmse, sic_bits=sic_bits, **options
+            self._backend, home, channel, dtype, mmse=self._mmse, sic_bits=self._sic_bits, **options
         )
 
     def _result(self, problem: Problem, received: Array, origin: Origin) -> Result:
-        return Result(problem.detect(received), problem, origin, self._bits, self._get_backend)
+        return Result(problem.detect(received), origin, self._bits, self._get_backend)
 
     def detect(
         self,
@@ -134,6 +133,10 @@ class Detector:
 
         Data that cannot be decoded erases its own streams; a malformed call raises ValueError.
         """
+        if noise_cov is None and streams is None:
+            method = (self._backend, self._mmse, self._sic_bits)
+            if estimates := detect_plainly(*method, channel, received, noise_var):
+                return Result(estimates, HOST, self._bits, self._get_backend)
         arrays = (channel, received, noise_var, noise_cov)
         if any(map(is_dask, arrays)):
             from ._dask import detect_lazily

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ import numpy as np
 from . import _noise
 from ._arrays import compact, module_of, move
 from ._backends.base import Backend, Spec
-from ._blocks import Operand, Work, is_empty, run
+from ._blocks import Operand, Work, is_empty, is_ready, run
 from ._layout import Layout, broadcast_shapes, by_system, by_vector, layout_of
 from ._types import Array, Module, Shape
+
+_WORKING_TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
 
 class Estimates(NamedTuple):
@@ -24,6 +27,9 @@ class Estimates(NamedTuple):
     lost: Array
     deviation: Array
     """Broadcasts against ``symbols``."""
+    has_noise: bool
+    late_sigma: Array | None = None
+    """Noise that has yet to scale ``deviation``, having played no part in the elimination."""
 
 
 def check_channel(shape: Shape, mmse: bool) -> None:
@@ -127,7 +133,6 @@ class Problem:
         self._systems: Shape = self._channel.shape[:-2]
         self._noise = noise or _noise.Noise(np.ones((), self.spec.real))
         self.late_sigma: Array | None = None
-        """Noise that scales the deviations afterwards, having played no part in elimination."""
         self._state: Sequence[Array] = ()
         if noise is not None and noise.batch:
             self._join_noise(noise)
@@ -230,11 +235,55 @@ class Problem:
         if self._picks is not None:
             picks = self.home.asarray(self._picks, dtype=np.intp)
             symbols, deviation = symbols[..., picks], deviation[..., picks]
-        return Estimates(symbols, lost, deviation)
+        return Estimates(symbols, lost, deviation, self.has_noise, self.late_sigma)
+
+
+@lru_cache(maxsize=256)
+def _plain_plan(
+    channel: Shape, received: Shape, dtype: np.dtype[Any], mmse: bool, sic_bits: int
+) -> tuple[Spec, Layout] | None:
+    check_channel(channel, mmse)
+    layout = check_received(channel, channel[:-2], received)
+    if layout.axes or is_empty(layout.grid) or layout.batch != received[:-1]:
+        return None
+    return Spec(dtype, *channel[-2:], mmse, sic_bits), layout
+
+
+def detect_plainly(
+    backend: Backend, mmse: bool, sic_bits: int, channel: Array, received: Array, noise_var: Any
+) -> Estimates | None:
+    """The commonest call, with its checks remembered by shape. None if this is not such a call.
+
+    That is NumPy arrays which the kernels can read as they are, and at most a number for the noise.
+    A Problem gives the same result, but takes longer to set up than a small batch takes to solve.
+    """
+    if not (
+        type(channel) is type(received) is backend.xp.ndarray is np.ndarray and backend.bounded
+    ):
+        return None
+    dtype, has_noise = channel.dtype, noise_var is not None
+    if dtype not in _WORKING_TYPES or not (is_ready(channel, dtype) and is_ready(received, dtype)):
+        return None
+    if not (_noise.is_ordinary(noise_var) if has_noise else not mmse):
+        return None
+    plan = _plain_plan(channel.shape, received.shape, dtype, mmse, sic_bits)
+    if plan is None:
+        return None
+    spec, (systems, batch, grid, _) = plan
+    symbols, lost, deviation = backend.detect(
+        spec,
+        channel.reshape(grid[0], 1, grid[2], 1, spec.antennas, spec.columns),
+        np.array(noise_var**0.5 if has_noise else 1, spec.real, ndmin=4),
+        None,
+        received.reshape(*grid, -1),
+    )
+    return Estimates(
+        symbols.reshape(*batch, -1), lost.reshape(batch), deviation.reshape(*systems, -1), has_noise
+    )
 
 
 def demap(backend: Backend, estimates: Estimates, bits: int, soft: bool) -> Array:
-    symbols, lost, deviation = estimates
+    symbols, lost, deviation = estimates[:3]
     home = module_of(symbols)
     if symbols.size == 0:
         return home.zeros((*symbols.shape, bits), deviation.dtype if soft else np.uint8)

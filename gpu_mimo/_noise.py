@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,9 +55,14 @@ def _from_variances(variance: Array, real: Any, batch: Shape) -> Noise:
     return Noise(_level(xp, least[..., 0], real), weights.astype(real), batch=batch)
 
 
+def is_ordinary(variance: object) -> bool:
+    """A plain number whose square root is a normal number in either precision."""
+    return isinstance(variance, float) and 1e-60 < variance < 1e60
+
+
 def from_variance(value: Array, antennas: int, real: Any) -> Noise:
-    if type(value) is float and 1e-60 < value < 1e60:
-        return Noise(np.array(math.sqrt(value), real))
+    if is_ordinary(value):
+        return Noise(np.array(value**0.5, real))
     variance = as_array(value, "noise_var")
     on_host = module_of(variance) is np  # reading device values back would stall the stream
     if variance.dtype.kind == "c":

@@ -24,14 +24,11 @@ class Result:
     def __init__(
         self,
         estimates: _engine.Estimates,
-        problem: _engine.Problem,
         origin: Origin,
         bits: int,
         backend: Callable[[], Backend],
     ) -> None:
         self._estimates = estimates
-        self._has_noise = problem.has_noise
-        self._late_sigma = problem.late_sigma
         self._origin = origin
         self._bits = bits
         self._backend = backend
@@ -51,15 +48,15 @@ class Result:
 
     def _deviation(self) -> Array:
         deviation = self._estimates.deviation
-        if self._late_sigma is None or deviation.size == 0:
+        if self._estimates.late_sigma is None or deviation.size == 0:
             return deviation
-        xp, sigma = module_of(deviation), self._late_sigma[..., None]
+        xp, sigma = module_of(deviation), self._estimates.late_sigma[..., None]
         with np.errstate(all="ignore"):
             scaled = xp.minimum(deviation * sigma, float(np.finfo(deviation.dtype).max))
         return xp.where(xp.isfinite(deviation) & (sigma >= 0), scaled, np.inf)
 
     def _per_symbol(self, values: Array, if_lost: float | bool) -> Array:
-        symbols, lost, _ = self._estimates
+        symbols, lost = self._estimates[:2]
         xp = module_of(values)
         if xp is not np or lost.any():
             values = xp.where(lost[..., None], if_lost, values)
@@ -74,7 +71,7 @@ class Result:
     @cached_property
     def noise_var(self) -> Array | None:
         """``(..., K)``, maybe a broadcast view: each error's variance. None without noise."""
-        if not self._has_noise:
+        if not self._estimates.has_noise:
             return None
         with self._origin.scope(), np.errstate(all="ignore"):
             deviation = self._deviation()
@@ -86,7 +83,7 @@ class Result:
     def _demap(self, soft: bool) -> Array:
         if not self._bits:
             raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
-        if soft and not self._has_noise:
+        if soft and not self._estimates.has_noise:
             raise ValueError(
                 "LLRs need the noise level: pass noise_var or noise_cov. "
                 "With more antennas than streams, estimate_noise() measures it"

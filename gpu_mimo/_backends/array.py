@@ -16,7 +16,7 @@ from .elimination import Factors, eliminate, substitute
 class ArrayBackend(Backend):
     name = "numpy"
     xp = np
-    block_bytes = 1 << 20  # stays in the second-level cache
+    block_bytes = 3 << 20  # between the overhead of small calls and the cost of leaving cache
     bounded = False
 
     def describe(self) -> str:

@@ -26,6 +26,8 @@ import numpy as np
 
 from .._types import Array, Module
 
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
 
 class BackendUnavailableError(RuntimeError):
     """A back end cannot run here. The message says why, and how to get it."""
@@ -56,7 +58,7 @@ class Spec(NamedTuple):
 
     @property
     def real(self) -> np.dtype[Any]:
-        return np.dtype(np.float32 if self.dtype.itemsize == 8 else np.float64)
+        return _FLOAT32 if self.dtype.itemsize == 8 else _FLOAT64
 
     @property
     def outputs(self) -> int:

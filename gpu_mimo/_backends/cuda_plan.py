@@ -84,7 +84,9 @@ def plan_for(spec: Spec, limits: DeviceLimits) -> Plan | None:
     for fold in reversed([fold for fold in folds if fold <= ideal]):
         rows = rows_at(fold)
         for seats in (_SEATS, _SEATS // 2, _SEATS // 4):
-            threads = max(ceil_div((k + seats) * fold, WARP) * WARP, min(256, limits.threads))
+            threads = ceil_div((k + seats) * fold, WARP) * WARP
+            if threads < 3 * WARP:  # several small systems fill their warps better than one
+                threads = 8 * WARP
             # Registers are dealt to four schedulers, eight to a thread at a time.
             share = limits.registers // (ceil_div(threads, 4 * WARP) * 4 * WARP) // 8 * 8
             shared = 2 * (fold * (rows + 3) * size + 32) + (5 * k + 4) * size

@@ -41,14 +41,14 @@ def _power(values: Array) -> Array:
 def _remove(vectors: Array, column: Array, inverse: Array, rows: int) -> Array:
     """``v -= a (a^H v) / (a^H a)`` for every v, with inner products over the first ``rows``."""
     coefficients = (vectors[:, :, :rows] @ column[:, :rows, None].conj()) * inverse[:, None, None]
-    vectors[:, :, : column.shape[1]] -= coefficients * column[:, None, :]
+    vectors -= coefficients * column[:, None, :]
     return coefficients[:, :, 0]
 
 
 def _scaled(xp: Module, spec: Spec, channel: Array, sigma: Array) -> tuple[Array, Array, Array]:
     """Columns brought near 1 by exact powers of two, those powers, and the smallest of them."""
     peak = xp.maximum(xp.abs(channel.real), xp.abs(channel.imag)).max(axis=1)
-    usable = xp.isfinite(peak).all(axis=1) & xp.isfinite(channel).all(axis=(1, 2)) & (sigma >= 0)
+    usable = xp.isfinite(channel).all(axis=(1, 2)) & (sigma >= 0)
     peak = xp.where(usable[:, None], xp.maximum(peak, sigma[:, None]) if spec.mmse else peak, 0)
     peak = xp.where(peak > 0, peak, peak.max(axis=1, keepdims=True))
     reach = -int(np.finfo(spec.real).minexp)
@@ -63,6 +63,7 @@ def eliminate(
     """Eliminate (n, M, K) channels. Returns each stream's error deviation, and the factors."""
     n, m, k = channel.shape
     rounding, quiet, faint = spec.limits
+    rows = m + k if spec.mmse else m
     columns, scale, common = _scaled(xp, spec, channel * weights[:, :, None], sigma)
     energy = _power(columns).sum(axis=2)
     norm = xp.sqrt(energy)
@@ -88,8 +89,8 @@ def eliminate(
             for table in (stack, stream, left, rank):
                 table[system, pick], table[:, j] = table[:, j].copy(), table[system, pick]
         me = (system, stream[:, j])
-        column = stack[:, j, : m + (k if spec.sic_bits else j + 1)]
-        upper, lower = _power(column[:, :m]).sum(axis=1), _power(stack[:, j, m:])
+        column = stack[:, j]
+        upper, lower = _power(column[:, :m]).sum(axis=1), _power(column[:, m:])
         floor = rounding * (lower * share).sum(axis=1)
         spent = upper <= floor  # all that is left of the channel's column is rounding
         column[:, :m] *= ~spent[:, None]
@@ -103,7 +104,6 @@ def eliminate(
         spill += lower * inverse[:, j, None]
         tangle += lower * xp.where(dependent & (floor > 0), 1 / floor, 0)[:, None]
         if j + 1 < k:
-            rows = column.shape[1] if spec.mmse else m
             coefficients = _remove(stack[:, j + 1 :], column, inverse[:, j], rows)
             if spec.sic_bits:
                 left[:, j + 1 :] -= _power(coefficients) * total[:, None]
@@ -129,8 +129,7 @@ def substitute(xp: Module, spec: Spec, factors: Factors, received: Array) -> Arr
     vectors = xp.zeros((n, count, m + k), spec.dtype)
     vectors[:, :, :m] = received * weights[:, None, :]
     for j in range(k):
-        column = stack[:, j, : m + (k if spec.sic_bits else j + 1)]
-        _remove(vectors, column, inverse[:, j], column.shape[1] if spec.mmse else m)
+        _remove(vectors, stack[:, j], inverse[:, j], m + k if spec.mmse else m)
     lower, system = vectors[:, :, m:], xp.arange(n)
     if spec.sic_bits:
         for j in range(k - 1, 0, -1):

@@ -39,6 +39,11 @@ def _load() -> Any:
     return module
 
 
+@cache
+def _instruction_sets() -> list[str]:
+    return list(_load().instruction_sets())
+
+
 def default_threads() -> int:
     """GPU_MIMO_THREADS, else OMP_NUM_THREADS, else every core this process may use."""
     own = os.environ.get("GPU_MIMO_THREADS", "").strip()
@@ -72,7 +77,7 @@ class NativeBackend(Backend):
 
     def __init__(self, threads: int | None) -> None:
         self._module = _load()
-        supported = self._module.instruction_sets()
+        supported = _instruction_sets()
         self.isa = os.environ.get("GPU_MIMO_ISA", "").lower() or supported[0]
         if self.isa not in supported:
             raise ValueError(

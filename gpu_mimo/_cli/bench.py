@@ -16,6 +16,7 @@ from .._simulate import Slot, rayleigh, transmit
 from . import options, plots
 
 _CHECKED_SUBCARRIERS = 256
+_SECONDS = 1.0
 _COLUMNS = (
     ("ms a slot", "milliseconds", ".4g"),
     ("subcarriers/s", "subcarriers_per_second", ",.0f"),
@@ -43,7 +44,7 @@ def _row(contender: _bench.Contender, slot: Slot, exact: Any, batches: list[int]
     if contender.detector is None:
         return {**row, "unavailable": contender.reason}
     count, m, k = slot.channel.shape
-    seconds, symbols = _bench.measure(contender, slot.channel, slot.received, 1.0)
+    seconds, symbols = _bench.measure(contender, slot.channel, slot.received, _SECONDS)
     gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
     row.update(
         runs_on=contender.detector._backend.describe(),
@@ -54,7 +55,7 @@ def _row(contender: _bench.Contender, slot: Slot, exact: Any, batches: list[int]
         error=float(np.median(gap / np.linalg.norm(exact, axis=-1))),
     )
     parts = ((slot.channel[:n], slot.received[:, :n]) for n in batches)
-    rates = [len(h) / _bench.measure(contender, h, y, 0.2)[0] for h, y in parts]
+    rates = [len(h) / _bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
     row["sweep"] = {"subcarriers": [*batches, count], "per_second": [*rates, count / seconds]}
     return row
 

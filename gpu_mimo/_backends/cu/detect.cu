@@ -93,7 +93,7 @@ __device__ __forceinline__ Real judge(const Stream& me, int k, Real common, cons
     return valid ? fmin(deviation, largest) : infinity();
 }
 
-extern "C" __global__ void __launch_bounds__(MAX_THREADS)
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
     eliminate(const Cx* channel, const Real* sigmas, const Real* weights, const Cx* received,
               const int* place, Cx* symbols, bool* lost, Real* deviation, Cx* stacks, Table* tables,
               Index systems, Index size_a, Index size_f, Index size_b, int seats, int per_block,
@@ -235,7 +235,7 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS)
     }
 }
 
-extern "C" __global__ void __launch_bounds__(APPLY_THREADS)
+extern "C" __global__ void __launch_bounds__(APPLY_THREADS, 1)
     apply(const Cx* stacks, const Table* tables, const Real* weights, const Cx* received,
           const int* place, Cx* symbols, bool* lost, Index systems, Index size_a, Index size_f,
           Index size_b, int outputs, int weights_step) {
