@@ -1,6 +1,8 @@
 """``backend`` runs a test on every back end: each instruction set, emulated GPUs and real ones."""
 
+import importlib.util
 import os
+import runpy
 import shutil
 import sys
 from contextlib import ExitStack
@@ -12,6 +14,9 @@ from emulation import standin
 from hypothesis import HealthCheck, settings
 
 import gpu_mimo as gm
+from gpu_mimo._cli import main
+
+ROOT = Path(__file__).parent.parent
 
 settings.register_profile(
     "seeded",
@@ -39,10 +44,20 @@ def why_unavailable(name):
 
 def require(name):
     reason = why_unavailable(name)
-    if reason and name in os.environ.get("GPU_MIMO_TEST_REQUIRE", "").split(","):
-        pytest.fail(reason)
     if reason:
-        pytest.skip(reason)
+        missing(name, reason)
+
+
+def missing(name, reason):
+    """Skip, unless GPU_MIMO_TEST_REQUIRE lists ``name``."""
+    if name in os.environ.get("GPU_MIMO_TEST_REQUIRE", "").split(","):
+        pytest.fail(reason)
+    pytest.skip(reason, allow_module_level=True)
+
+
+def require_package(name):
+    if importlib.util.find_spec(name) is None:
+        missing(name, f"{name} is not installed; see docs/testing.md")
 
 
 def require_emulator():
@@ -87,3 +102,33 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set GPU_MIMO_DATA to the folder of public recordings (see docs/testing.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs ``gpu-mimo``. Returns what it printed; or with ``fails``, its one line of error."""
+
+    def run(*arguments, fails=False):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        if fails:
+            assert err.startswith("gpu-mimo: error: ") and err.count("\n") == 1, err
+        return err if fails else out
+
+    return run
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    """Runs a Python file of the checkout. Returns what it printed."""
+
+    def run(path, *arguments):
+        monkeypatch.setattr(sys, "argv", [path, *map(str, arguments)])
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run

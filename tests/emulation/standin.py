@@ -65,8 +65,9 @@ def empty_pinned(shape, dtype=float):
 class Device:
     attributes = ATTRIBUTES
 
-    @recorded("cuda.Device")
-    def __init__(self, device=None):
+    def __init__(self, *args, **kwargs):
+        record("cuda.Device", args, kwargs)
+        device = args[0] if args else kwargs.get("device")
         self.id = current.device if device is None else device
 
     def __enter__(self):

@@ -1,0 +1,136 @@
+"""demo, doctor, bench and ber."""
+
+import csv
+import json
+import math
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import why_unavailable
+
+import gpu_mimo as gm
+from gpu_mimo import _ber, _simulate
+
+SMALL = ["--antennas", 8, "--users", 3, "--subcarriers", 40]
+
+
+def is_png(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo(command, tmp_path):
+    out = command("demo", "--plot", tmp_path / "constellations.PNG")
+    assert "3276 subcarriers x 14 symbols, 64 antennas, 16 users" in out
+    assert f"back end        {gm.available_backends()[0]} " in out and "Gbit/s" in out
+    # With 48 spare antennas the error variance is close to the noise variance over 48.
+    assert float(re.search(r"EVM +([\d.]+)%", out)[1]) == pytest.approx(
+        100 * (10**-0.8 / 48) ** 0.5, 0.02
+    )
+    assert 0 < float(re.search(r"rate +(\S+)", out)[1]) < 1e-3
+    assert is_png(tmp_path / "constellations.PNG")
+
+
+def test_demo_is_seeded_and_runs_as_a_module(command):
+    arguments = ["demo", *SMALL, "--method", "ZF-SIC", "--modulation", "16-QAM", "--snr", -2]
+    again = subprocess.check_output(
+        [sys.executable, "-m", "gpu_mimo", *map(str, arguments)], text=True
+    )
+    assert command(*arguments).splitlines()[:-1] == again.splitlines()[:-1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["demo", "--antennas", 0], "1 or more"),
+        (["demo", "--snr", "nan"], "dB"),
+        (["demo", "--modulation", "8psk"], "1024qam"),
+        (["demo", "--antennas", 2, "--method", "zf"], "16 streams with 2 antennas"),
+        (["demo", "--plot", "nowhere/a.png"], "does not exist"),
+        (["demo", "--plot", "a.docx"], "picture type"),
+        (["ber", "--methods", "ml"], "mmse-sic"),
+        (["ber", "--snr", "5:0:9"], "FIRST:STEP:LAST"),
+        (["ber", "--correlation", 1], "below 1"),
+        (["bench", "--antennas", 2], "16 streams with 2 antennas"),
+        ([], "COMMAND"),
+    ],
+)
+def test_bad_options(command, arguments, message):
+    assert message in command(*arguments, fails=True)
+
+
+def test_doctor(command):
+    lines = command("doctor").splitlines()[1:5]
+    for line, name in zip(lines, ["cuda", "cupy", "native", "numpy"], strict=True):
+        assert line.split()[:2] == [name, "unavailable" if why_unavailable(name) else "ok"]
+
+
+def test_bench(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
+    out = command("bench", *SMALL, "--json", tmp_path / "b.json", "--plot", tmp_path / "b.png")
+    record = json.loads((tmp_path / "b.json").read_text())
+    assert record["versions"]["numpy"] == np.__version__ and record["hardware"]["processor"]
+    for row, line in zip(record["rows"], out.splitlines()[3:], strict=False):
+        if "unavailable" in row:
+            assert not re.search(r"\d", line) and "milliseconds" not in row
+            continue
+        assert 0 < row["error"] < 1e-5 and row["sweep"]["subcarriers"] == [3, 12, 40]
+        assert row["gbit_per_second"] * row["milliseconds"] == pytest.approx(40 * 14 * 3 * 6 / 1e6)
+    assert len(record["rows"]) == 9 and is_png(tmp_path / "b.png")
+
+
+def rayleigh_qpsk(snr_db, diversity):
+    """The closed form for maximum-ratio combining, which ZF equals with M - K + 1 branches."""
+    per_bit = 10 ** (snr_db / 10) / 2
+    p = (1 - (per_bit / (1 + per_bit)) ** 0.5) / 2
+    return p**diversity * sum(
+        math.comb(diversity - 1 + i, i) * (1 - p) ** i for i in range(diversity)
+    )
+
+
+@pytest.mark.parametrize(("m", "k"), [(4, 4), (6, 4)])
+def test_zf_follows_the_closed_form(command, tmp_path, m, k):
+    files = ["--csv", tmp_path / "ber.csv", "--plot", tmp_path / "ber.png"]
+    options = [
+        "--methods",
+        "zf",
+        "--modulation",
+        "qpsk",
+        "--snr",
+        "-5:5:10",
+        "--target-errors",
+        20000,
+    ]
+    command("ber", "--antennas", m, "--streams", k, "--max-bits", "1e8", *options, *files)
+    rows = list(csv.DictReader((tmp_path / "ber.csv").read_text().splitlines()))
+    assert [float(row["snr_db"]) for row in rows] == [-5, 0, 5, 10] and is_png(tmp_path / "ber.png")
+    for row in rows:
+        assert float(row["ber"]) == pytest.approx(
+            rayleigh_qpsk(float(row["snr_db"]), m - k + 1), 0.03
+        )
+        assert 20000 <= int(row["errors"]) < 50000
+
+
+def test_intervals_cover_the_truth_as_often_as_they_say():
+    truth = rayleigh_qpsk(10, 1)
+    links = (_ber.Link(8, 8, "qpsk", 0, seed) for seed in range(400))
+    intervals = [_ber.run_block(link, ["zf"], 10, 0, 400)["zf"].interval() for link in links]
+    assert 0.92 < np.mean([low <= truth <= high for low, high in intervals]) < 0.98
+
+
+def test_a_sweep_without_errors_stops_at_the_bit_limit():
+    tally = _ber.measure(_ber.Link(16, 2, "qpsk", 0, 0), ["zf"], 30, 1, 40_000)["zf"]
+    assert (tally.errors, tally.bits) == (0, 40_000)
+    assert tally.interval() == (0, pytest.approx(3.84 / 10_000, 0.01))
+
+
+def test_channel_statistics():
+    rng = np.random.default_rng(0)
+    columns = _simulate.rayleigh(rng, 40000, 4, 1, 0.7)[..., 0]
+    expected = 0.7 ** abs(np.subtract.outer(range(4), range(4)))
+    np.testing.assert_allclose(columns.T @ columns.conj() / 40000, expected, atol=0.02)
+    slot = _simulate.frequency_selective(rng, 300, 64, 32)
+    alike = [abs(np.mean(slot[0] * slot[gap].conj())) for gap in (0, 1, 200)]
+    assert alike[0] == pytest.approx(1, 0.1) and alike[1] > 0.9 and alike[2] < 0.25

@@ -1,0 +1,196 @@
+"""What the GPU back ends ask of a device: launches, streams, waits and memory."""
+
+import json
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from reference import assert_close, link
+
+import gpu_mimo as gm
+from gpu_mimo._backends.base import Spec
+from gpu_mimo._backends.cuda import CudaBackend
+from gpu_mimo._backends.cuda_plan import DeviceLimits, plan_for
+from gpu_mimo._cli import main
+
+pytestmark = pytest.mark.emulated
+BOTH = pytest.mark.parametrize("name", ["cuda", "cupy"])
+
+
+@pytest.fixture
+def cupy(machine):
+    return sys.modules["cupy"]
+
+
+def names(machine):
+    return [launch[0] for launch in machine.launches]
+
+
+@pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic"])
+def test_a_slot_takes_two_launches(machine, cupy, method):
+    channel, received, *_ = link(0, 64, 16, symbols=14)
+    h, y = cupy.asarray(channel), cupy.asarray(received)
+    inputs, detector = machine.used, gm.Detector(method, "16qam", "cuda")
+    result = detector.detect(h, y, 0.1)
+    assert names(machine) == ["eliminate"]
+    assert machine.peak - inputs < 1.1 * result.symbols.size * 8
+    assert result.llrs.shape == (14, 5, 16, 4)
+    assert names(machine) == ["eliminate", "demap"] and machine.array_operations == 0
+    detector.prepare(h, 0.1).detect(y)
+    assert names(machine)[2:] == ["eliminate", "apply"]
+
+
+@BOTH
+@pytest.mark.parametrize("method", ["zf", "mmse-sic"])
+def test_device_arrays_never_wait(machine, cupy, name, method):
+    channel, received, *_ = link(1, 12, 5)
+    detector = gm.Detector(method, "16qam", name)
+    with cupy.cuda.Stream() as stream:
+        h, y = cupy.asarray(channel), cupy.asarray(received)
+        for noise in [
+            {"noise_var": 0.1},
+            {"noise_var": cupy.ones((3, 1, 1))},
+            {"noise_var": cupy.ones(12), "streams": [2, 2]},
+            {"noise_cov": cupy.eye(12)},
+        ]:
+            for result in detector.detect(h, y, **noise), detector.prepare(h, **noise).detect(y):
+                for field in "symbols", "valid", "noise_var", "llrs", "bits":
+                    assert isinstance(getattr(result, field), cupy.ndarray)
+    assert machine.waits == 0
+    assert {launch[2] for launch in machine.launches} == ({stream} if name == "cuda" else set())
+
+
+@BOTH
+def test_a_batch_larger_than_the_device(machine, monkeypatch, name):
+    channel, received, sent, bits = link(2, 12, 5, systems=1500, symbols=2)
+    detector = gm.Detector("zf", "16qam", name)
+    monkeypatch.setattr(type(detector._backend), "streamed_bytes", 20_000)
+    machine.memory = 200_000
+    assert channel.nbytes > 3 * machine.memory
+    for result in detector.detect(channel, received), detector.prepare(channel).detect(received):
+        assert_close(result.symbols, sent, 1e-5)
+        assert (result.bits == bits).all()
+
+
+def test_copies_overlap_kernels(machine, monkeypatch):
+    channel, received, *_ = link(3, 12, 5, systems=100)
+    monkeypatch.setattr(CudaBackend, "streamed_bytes", 10_000)
+    gm.Detector(backend="cuda").detect(channel, received)
+    first = next(i for i, (what, _) in enumerate(machine.log) if what == "launch")
+    stream = machine.log[first][1]
+    meanwhile = machine.log[first : machine.log.index(("wait", stream), first)]
+    assert len({other for what, other in meanwhile if what == "upload"} - {stream}) == 2
+
+
+@BOTH
+def test_the_device_is_selectable(machine, cupy, name):
+    channel, received, sent, _ = link(4, 12, 5)
+    result = gm.Detector("zf", "16qam", name, device=1).detect(channel, received, 1)
+    assert_close(result.symbols, sent, 1e-5)
+    with cupy.cuda.Device(1):
+        h, y = cupy.asarray(channel), cupy.asarray(received)
+    result = gm.Detector("zf", "16qam", name).detect(h, y, 1)
+    assert (
+        result.llrs.device.id
+        == result.valid.device.id
+        == gm.solve(h, y, backend=name).device.id
+        == 1
+    )
+    assert all(launch[1] == 1 for launch in machine.launches)
+    with pytest.raises(ValueError, match="device=0"):
+        gm.Detector(backend=name, device=0).detect(h, y)
+    with pytest.raises(ValueError, match="different GPUs"):
+        gm.Detector(backend=name).detect(h, cupy.asarray(received))
+    for asked in name, "auto":
+        with pytest.raises(gm.BackendUnavailableError, match="no GPU 2"):
+            gm.Detector(backend=asked, device=2)
+
+
+def test_tensors_on_a_gpu_use_their_stream(machine, cupy, monkeypatch):
+    class Tensor:
+        requires_grad, is_cuda, dtype = False, True, "torch.complex64"
+        device = SimpleNamespace(type="cuda", index=0)
+
+        def __init__(self, array):
+            self.standin = array
+
+        resolve_conj = resolve_neg = lambda self: self
+
+    stream = cupy.cuda.Stream()
+    cuda = SimpleNamespace(current_stream=lambda device: SimpleNamespace(standin=stream))
+    monkeypatch.setitem(
+        sys.modules, "torch", SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor, cuda=cuda)
+    )
+    channel, received, _, bits = link(5, 12, 5)
+    tensors = (Tensor(cupy.asarray(array)) for array in (channel, received))
+    found = gm.Detector("zf", "16qam", "cuda").detect(*tensors).bits
+    assert machine.waits == 0 and [launch[2] for launch in machine.launches] == [stream] * 2
+    assert (found.standin.get() == bits).all()
+
+
+def test_every_size_to_256x64_is_fused():
+    for m in range(1, 257):
+        for k in range(1, 65):
+            assert plan_for(Spec(np.dtype("c8"), m, k, mmse=True), DeviceLimits()), (m, k)
+
+
+def test_what_does_not_fit_takes_the_array_code(machine, cupy):
+    channel, received, sent, _ = link(6, 300, 90, systems=2)
+    symbols = gm.solve(cupy.asarray(channel), cupy.asarray(received), backend="cuda")
+    assert_close(symbols.get(), sent, 1e-5)
+    assert not machine.launches
+
+
+def test_auto_checks_each_kernel_once(machine):
+    channel, received, *_ = link(7, 12, 5)
+    assert gm.available_backends()[:2] == ["cuda", "cupy"] and gm.Detector().backend == "cuda"
+    counts = []
+    for _ in range(2):
+        machine.launches.clear()
+        gm.Detector().detect(channel, received)
+        counts.append(len(machine.launches))
+    assert counts[0] > counts[1] == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("Real Out;", "Real Out", "CompileError"),
+        ("v.im -= a.im * c.re", "v.im += a.im * c.re", "wrong symbols"),
+    ],
+)
+def test_auto_leaves_a_broken_kernel(machine, capsys, old, new, message):
+    machine.edit = lambda source: source.replace(old, new)
+    with pytest.warns(RuntimeWarning, match=message):
+        assert gm.Detector().backend == "cupy"
+    assert main(["doctor"]) == 1
+    assert "cuda    FAILED" in capsys.readouterr().out
+
+
+def test_auto_leaves_a_kernel_that_is_broken_at_one_size(machine):
+    machine.edit = lambda source: source.replace("from[m * step]", "from[m % 64 * step]")
+    channel, received, sent, _ = link(8, 70, 3)
+    detector = gm.Detector()
+    with pytest.warns(RuntimeWarning, match="70x3"):
+        assert_close(detector.detect(channel, received).symbols, sent, 1e-5)
+
+
+def test_no_gpu_is_an_error_by_name(machine):
+    machine.devices = 0
+    with pytest.raises(gm.BackendUnavailableError, match=r"finds no GPU.*driver"):
+        gm.Detector(backend="cuda")
+    assert "cuda" not in gm.available_backends()
+
+
+def test_bench_times_gpu_rows_with_events(machine, command, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
+    size = ["--antennas", 12, "--streams", 5, "--subcarriers", 8]
+    command("bench", *size, "--json", tmp_path / "bench.json")
+    rows = {
+        (r["name"], r["data"]): r for r in json.loads((tmp_path / "bench.json").read_text())["rows"]
+    }
+    assert rows["cuda", "resident"]["milliseconds"] == 1  # the stand-in's events count launches
+    for name in "cuda", "cupy", "CuPy Gram + solve":
+        for data in "resident", "transfers":
+            assert rows[name, data]["error"] < 1e-5 and rows[name, data]["speedup_over_cpu"] > 0

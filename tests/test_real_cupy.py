@@ -1,0 +1,128 @@
+"""What can be checked against the real CuPy and NVRTC without a GPU."""
+
+import ast
+import inspect
+import re
+import sys
+from contextlib import suppress
+from functools import reduce
+
+import numpy as np
+import pytest
+from conftest import ROOT, require_emulator, require_package
+from emulation import device_array, standin
+from reference import link
+
+import gpu_mimo as gm
+from gpu_mimo._backends.base import Spec
+from gpu_mimo._backends.cuda_plan import DeviceLimits, demap_program, plan_for
+
+require_package("cupy_backends")
+import cupy  # noqa: E402
+import cupyx  # noqa: E402
+from kernel_resources import ARCHITECTURES, compile_program  # noqa: E402
+
+# The product's names for the module that is cupy on a GPU.
+MODULES = re.compile(r"^(?:\w+\.)*(?:_?cupy|xp|home|module_of\(\w+\)|_cupy\(\))\.(?!xp\b)([\w.]+)$")
+
+
+def uses_in_source():
+    for path in (ROOT / "gpu_mimo").rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        calls = {node.func: node for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and (found := MODULES.match(ast.unparse(node))):
+                call = calls.get(node)
+                keywords = tuple(word.arg for word in call.keywords) if call else ()
+                yield found[1], len(call.args) if call else 0, keywords
+
+
+def uses_at_run_time():
+    require_emulator()
+    channel, received, *_ = link(0, 12, 5)
+    with standin.installed():
+        stand_in = sys.modules["cupy"]
+        for backend in "cuda", "cupy":
+            for put in np.asarray, stand_in.asarray:
+                detector, h = gm.Detector("mmse-sic", "16qam", backend), put(channel)
+                for noise in {"noise_var": put(np.arange(12))}, {"noise_cov": put(np.eye(12))}:
+                    result = detector.prepare(h, **noise).detect(put(received)[::-1])
+                    assert result.llrs.shape[:-1] == result.noise_var.shape
+                gm.qr(h, backend=backend)
+                gm.ofdm.demodulate(put(received), 4)
+    return device_array.calls
+
+
+def parameters(function):
+    """Names of the parameters, from the signature or from the one in a compiled docstring."""
+    if isinstance(function, cupy.ufunc):
+        return [f"x{i}" for i in range(function.nin)]
+    with suppress(ValueError):
+        python = inspect.isclass(function) and "(" not in function.__doc__.splitlines()[0]
+        if python or not inspect.isclass(function):
+            return list(inspect.signature(function.__init__ if python else function).parameters)
+    text = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
+    return [re.search(r"(\w*)\s*(=|$)", part.split(":")[0])[1] for part in re.split(r",\s", text)]
+
+
+def problem_with(name, count, keywords):
+    root, path = (cupyx, name[6:]) if name.startswith("cupyx.") else (cupy, name)
+    try:
+        function = reduce(getattr, path.split("."), root)
+    except AttributeError:
+        return f"{name} does not exist"
+    if "__" in name or not (count or keywords):
+        return None
+    accepted = parameters(function)
+    if not set(keywords) <= set(accepted) or (
+        count > len(accepted) and "shape" not in accepted and "axes" not in accepted
+    ):
+        return f"{name} takes {accepted}, not {count} arguments and {keywords}"
+    return None
+
+
+@pytest.mark.emulated
+def test_every_name_and_keyword_exists():
+    assert cupy.__version__.startswith("14.")
+    uses = {*uses_in_source(), *uses_at_run_time()}
+    assert {"RawModule", "where", "ndarray.get", "cuda.get_elapsed_time"} <= {
+        use[0] for use in uses
+    }
+    assert [problem for use in uses if (problem := problem_with(*use))] == []
+    for name in standin.ATTRIBUTES:
+        assert hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}")
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+
+
+@pytest.mark.emulated
+def test_the_name_check_bites():
+    assert problem_with("vecdotted", 2, ()) and problem_with("take", 2, ("mode_of",))
+    assert problem_with("ndarray.get", 1, ("wait",)) and problem_with("RawModule", 0, ("source",))
+
+
+def program_for(m, k, dtype="c8", **method):
+    return plan_for(Spec(np.dtype(dtype), m, k, **method), DeviceLimits()).program
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+class TestNvrtc:
+    @pytest.mark.parametrize(("m", "k"), [(4, 4), (32, 8), (64, 16), (128, 32)])
+    @pytest.mark.parametrize("method", [{}, {"mmse": True}, {"mmse": True, "sic_bits": 4}])
+    def test_nothing_spills(self, architecture, m, k, method):
+        kernels = compile_program(program_for(m, k, **method), architecture)
+        assert set(kernels) == {"eliminate", "apply"}
+        assert all(used.spilled_bytes == used.stack_bytes == 0 for used in kernels.values()), (
+            kernels
+        )
+
+    def test_the_rest_compiles(self, architecture):
+        for program in [
+            program_for(1, 1),
+            program_for(256, 64, mmse=True),
+            program_for(61, 13, "c16", sic_bits=1),
+            demap_program(np.dtype("f4"), 6, True),
+            demap_program(np.dtype("f8"), 1, False),
+        ]:
+            kernels = compile_program(program, architecture)
+            assert kernels and all(used.shared_bytes <= 49152 for used in kernels.values())

@@ -1,0 +1,83 @@
+"""The drop-in equalizers against the real Sionna."""
+
+import inspect
+import re
+
+import numpy as np
+import pytest
+from conftest import require_package
+from reference import assert_close, gaussian, hermitian, link
+
+import gpu_mimo as gm
+
+require_package("sionna")
+import torch  # noqa: E402
+from sionna.phy import config, mimo  # noqa: E402
+
+config.device = "cpu"
+NAMES = pytest.mark.parametrize("name", ["zf_equalizer", "lmmse_equalizer"])
+CHANNEL, RECEIVED, *_ = link(0, 12, 5, noise=0.3)
+H, Y = torch.from_numpy(CHANNEL), torch.from_numpy(RECEIVED)
+ROOT = gaussian(np.random.default_rng(0), 3, 5, 12, 30)
+COVARIANCES = {
+    "white": 0.3 * torch.eye(12),
+    "unequal": torch.diag(torch.linspace(0.1, 1, 12)),
+    "coloured": torch.from_numpy(ROOT @ hermitian(ROOT) / 30),
+}
+
+
+@NAMES
+def test_signature(name):
+    def outline(module):
+        found = inspect.signature(getattr(module, name)).parameters.values()
+        return [(each.name, each.kind, each.default) for each in found]
+
+    assert outline(gm.sionna) == outline(mimo)
+
+
+@NAMES
+@pytest.mark.parametrize("kind", COVARIANCES)
+@pytest.mark.parametrize(("precision", "tolerance"), [(None, 1e-4), ("double", 1e-6)])
+def test_results(name, kind, precision, tolerance):
+    s = COVARIANCES[kind].expand(3, 5, 12, 12)
+    ours, theirs = (getattr(m, name)(Y, H, s, precision=precision) for m in (gm.sionna, mimo))
+    for found, expected in zip(ours, theirs, strict=True):
+        assert found.dtype == expected.dtype
+        assert_close(found.numpy(), expected.numpy(), tolerance)
+
+
+@pytest.mark.parametrize("kind", ["zf", "lmmse"])
+def test_inside_linear_detector(kind):
+    equalizer, s = (
+        getattr(gm.sionna, f"{kind}_equalizer"),
+        COVARIANCES["white"].expand(3, 5, 12, 12),
+    )
+    ours, theirs = (
+        mimo.LinearDetector(e, "bit", "maxlog", "qam", 4)(Y, H, s) for e in (equalizer, kind)
+    )
+    assert_close(ours.numpy(), theirs.numpy(), 1e-4)
+    direct = gm.Detector(kind.lstrip("l"), "16qam").detect(H, Y, 0.3).llrs
+    assert_close(direct.numpy(), -theirs.numpy(), 1e-4)
+
+
+@NAMES
+@pytest.mark.parametrize("kind", COVARIANCES)
+def test_an_idle_user_gets_llrs_of_zero(name, kind):
+    h = H.clone()
+    h[..., 1] = 0
+    llrs = mimo.LinearDetector(getattr(gm.sionna, name), "bit", "app", "qam", 4)(
+        Y, h, COVARIANCES[kind]
+    )
+    assert llrs.isfinite().all() and llrs[..., 1, :].abs().max() < 1e-6
+
+
+@NAMES
+def test_gradients_are_refused(name):
+    with pytest.raises(ValueError, match="s requires gradients"):
+        getattr(gm.sionna, name)(Y, H, torch.eye(12, requires_grad=True))
+
+
+def test_coded_link_inside_ofdm_equalizer(script):
+    out = script("examples/sionna_link.py", "--batches", 2)
+    theirs, ours = map(int, re.findall(r"\((\d+) of 128\)", out))
+    assert 0 < theirs < 128 and ours == theirs
