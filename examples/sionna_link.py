@@ -34,7 +34,7 @@ def now() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--antennas", type=int, default=32)
-    parser.add_argument("--snr", type=float, default=2.0, help="dB per stream and antenna")
+    parser.add_argument("--snr", type=float, default=0.0, help="dB per stream and antenna")
     parser.add_argument("--batches", type=int, default=5, help="of 16 slots each")
     args = parser.parse_args()
     config.seed = 1

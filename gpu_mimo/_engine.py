@@ -246,7 +246,7 @@ def _plain_plan(
     layout = check_received(channel, channel[:-2], received)
     if layout.axes or is_empty(layout.grid) or layout.batch != received[:-1]:
         return None
-    return Spec(dtype, *channel[-2:], mmse, sic_bits), layout
+    return Spec(dtype, channel[-2], channel[-1], mmse, sic_bits), layout
 
 
 def detect_plainly(

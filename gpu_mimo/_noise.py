@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._arrays import as_array, compact, module_of
+from ._covariance import diagonal_of, whiteners
 from ._types import Array, Module, Shape
-
-_HERMITIAN_TOLERANCE = 1e-4  # of the largest power; far above single-precision rounding
-_HOST_BYTES = 1 << 20
-_DEVICE_BYTES = 1 << 26
 
 
 class Noise(NamedTuple):
@@ -82,47 +79,6 @@ def from_variance(value: Array, antennas: int, real: Any) -> Noise:
         return _from_variances(compact(variance, 0), real, variance.shape[:-1])
 
 
-def _whiten(xp: Module, covariance: Array, eps: float) -> tuple[Array, Array]:
-    """Inverse Cholesky factors, a row at a time, and whether each matrix is positive definite.
-
-    The batched library routines fail the whole batch for one bad matrix, and accept a singular
-    one whose last pivot happens to round up.
-    """
-    power = xp.diagonal(covariance, axis1=1, axis2=2).real
-    scale = 1 / xp.sqrt(power)
-    unit = covariance * (scale[:, :, None] * scale[:, None, :])
-    good = xp.isfinite(unit).all(axis=(1, 2))
-    whitener = xp.zeros_like(unit)
-    for j in range(unit.shape[1]):
-        done = whitener[:, :j, :j]
-        overlap = (done @ unit[:, :j, j, None])[:, :, 0]
-        pivot = 1 - (xp.abs(overlap) ** 2).sum(axis=1)
-        row = -(overlap.conj()[:, None, :] @ done)[:, 0]
-        good &= pivot > 2 * eps * (1 + (xp.abs(row) ** 2).sum(axis=1))
-        root = 1 / xp.sqrt(pivot)
-        whitener[:, j, :j] = row * root[:, None]
-        whitener[:, j, j] = root
-    return whitener * scale[:, None, :], good
-
-
-def _is_hermitian(xp: Module, matrices: Array) -> Array:
-    """True for matrices that hold NaN too: those are bad data, not a bad call."""
-    gap = xp.abs(matrices - matrices.conj().transpose(0, 2, 1)).max(axis=(1, 2))
-    return ~(gap > _HERMITIAN_TOLERANCE * xp.abs(matrices).max(axis=(1, 2)))
-
-
-def diagonal_of(covariance: Array) -> Array | None:
-    """The powers of host covariances that are all diagonal and positive definite, else None."""
-    if module_of(covariance) is not np:
-        return None
-    power = np.diagonal(covariance, axis1=-2, axis2=-1)
-    first = covariance[(slice(1),) * (covariance.ndim - 2)]
-    if np.count_nonzero(first) > first.shape[-1] or np.count_nonzero(covariance) != power.size:
-        return None
-    real = np.abs(power.imag) <= _HERMITIAN_TOLERANCE * power.real
-    return power.real if (real & (power.real > 0) & np.isfinite(power)).all() else None
-
-
 def from_covariance(value: Array, antennas: int, dtype: np.dtype[Any]) -> Noise:
     covariance = as_array(value, "noise_cov")
     if covariance.shape[-2:] != (antennas, antennas):
@@ -135,25 +91,8 @@ def from_covariance(value: Array, antennas: int, dtype: np.dtype[Any]) -> Noise:
         power = diagonal_of(covariance)
         if power is not None:
             return _from_variances(power, real, batch)
-        eps = float(np.finfo(covariance.dtype if covariance.dtype.kind in "fc" else float).eps)
-        flat = covariance.reshape(-1, antennas, antennas)
-        whitener, sigma = xp.empty(flat.shape, dtype), xp.empty(len(flat), real)
-        step = max((_HOST_BYTES if xp is np else _DEVICE_BYTES) // (16 * antennas**2), 16)
-        for start in range(0, len(flat), step):
-            span = slice(start, start + step)
-            matrices = flat[span].astype(np.complex128)
-            hermitian = _is_hermitian(xp, matrices)
-            if xp is np and not hermitian.all():
-                where = np.unravel_index(start + hermitian.argmin(), covariance.shape[:-2])
-                index = str([int(i) for i in where]) if where else ""
-                raise ValueError(f"noise_cov{index} is not Hermitian")
-            factor, good = _whiten(xp, matrices, eps)
-            good &= hermitian
-            level = 1 / xp.abs(factor).max(axis=(1, 2))
-            whitener[span] = xp.where(good[:, None, None], factor * level[:, None, None], 0)
-            sigma[span] = _level(xp, xp.where(good, level**2, np.nan), real)
-    shape = covariance.shape
-    return Noise(sigma.reshape(shape[:-2]), whitener=whitener.reshape(shape), batch=batch)
+        whitener, sigma = whiteners(covariance, dtype)
+        return Noise(_level(xp, sigma**2, real), whitener=whitener, batch=batch)
 
 
 def parse(

@@ -13,9 +13,9 @@ from __future__ import annotations
 from typing import Any
 
 from ._arrays import as_array, check_tensor
+from ._covariance import diagonal_of
 from ._detector import Detector
 from ._functions import inverse_rows
-from ._noise import diagonal_of
 
 __all__ = ["lmmse_equalizer", "zf_equalizer"]
 

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 import containers
+import h5py
 import numpy as np
 import pytest
 import reference as ref
@@ -136,13 +137,13 @@ def test_files_that_matlab_saved(data):
     with ExitStack() as resources:
         variables = inputs.open_all([data / "matio_v73.mat"], resources, 1 << 30)
         found = {variable.name: variable for variable in variables}
-        for name in "var80", "var81", "var84", "var85", "var87":
-            values = found[name].read((slice(None),) * 3)
-            assert [values[1, 0, 0], values[0, 1, 0], values[0, 0, 1]] == [
-                3 + 4j,
-                65 + 66j,
-                2049 + 2050j,
-            ]
+        values = found["var80"].read((slice(None),) * 3)
+        assert values[[1, 0, 0], [0, 1, 0], [0, 0, 1]].tolist() == [3 + 4j, 65 + 66j, 2049 + 2050j]
+        file = resources.enter_context(h5py.File(data / "matio_v73.mat"))
+        for name in (f"var{number}" for number in range(81, 90)):
+            real, imag = file[name][3, 2, 1]
+            part = found[name].read((slice(1, 3), slice(2, 9), slice(3, 4)))
+            assert part.shape == (2, 7, 1) and part[0, 0, 0] == complex(real, imag)
 
 
 def test_decoding_files_that_matlab_saved(data, command, tmp_path):

@@ -112,11 +112,12 @@ def test_noise_broadcasts(backend, method, shape):
 
 @LINEAR
 @pytest.mark.parametrize("batch", [(), (7,), (3, 1)])
-def test_noise_covariance(backend, method, batch):
-    channel, received, *_ = link(6, 12, 5, systems=7, noise=0.3)
-    interferers = gaussian(np.random.default_rng(1), *batch, 12, 2, dtype=complex)
-    covariance = 5 * interferers @ ref.hermitian(interferers) + 0.3 * np.eye(12)
-    symbols, variance = ref.linear(method, channel, received, covariance)
+@pytest.mark.parametrize(("m", "k", "dtype"), [(5, 3, "c8"), (12, 5, "c8"), (12, 5, "c16")])
+def test_noise_covariance(backend, method, batch, m, k, dtype):
+    channel, received, *_ = link(6, m, k, systems=7, noise=0.3)
+    interferers = gaussian(np.random.default_rng(1), *batch, m, 2, dtype=complex)
+    covariance = (5 * interferers @ ref.hermitian(interferers) + 0.3 * np.eye(m)).astype(dtype)
+    symbols, variance = ref.linear(method, channel, received, covariance.astype(complex))
     detector = gm.Detector(method, backend=backend)
     prepared = detector.prepare(channel, noise_cov=covariance)
     for result in (

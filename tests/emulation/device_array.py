@@ -220,7 +220,7 @@ def _require_pinned(array):
         raise RuntimeError("an asynchronous copy of pageable memory would block")
 
 
-_METHODS = "all any argmin astype conj copy max min reshape sum swapaxes transpose"
+_METHODS = "all any argmin astype conj copy max min reshape sum swapaxes transpose view"
 _OPERATORS = "add sub mul truediv pow matmul and or"
 for _name in _METHODS.split():
     setattr(ndarray, _name, lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
