@@ -120,8 +120,15 @@ def other_ratios(threads: int, rounds: int) -> None:
         sic, linear = (ours(square, threads, method) for method in ("mmse-sic", "mmse"))
         pair(f"`mmse-sic`, 16x16, {symbols}", sic, "`mmse`", linear, "2 or less")
     pair("`streams=[3]`", ours(slot, threads, streams=[3]), "all 16 streams", zf, "below 1")
+    one = gm.Detector(backend="native", threads=threads).prepare(slot.channel, streams=[3])
     prepared = gm.Detector(backend="native", threads=threads).prepare(slot.channel)
     pair("`prepared.detect`", partial(prepared.detect, slot.received), "`detect`", zf, "below 1")
+    single, every = (partial(each.detect, slot.received) for each in (one, prepared))
+    pair("prepared, `streams=[3]`", single, "all 16 streams", every, "below 1")
+    alike = np.tile(slot.noise_var * (np.eye(64) + 0.5), (3276, 1, 1)).astype(np.complex64)
+    mmse = partial(gm.Detector("mmse", backend="native", threads=threads).detect, *slot[:2])
+    coloured, white = partial(mmse, noise_cov=alike), partial(mmse, slot.noise_var)
+    pair("a `noise_cov` per subcarrier", coloured, "`noise_var`", white, "none")
 
 
 def main() -> None:

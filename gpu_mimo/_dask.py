@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
@@ -56,11 +56,11 @@ class LazyResult(Result):
             meta=example.reshape((0,) * (rank + len(tail))),
         )
 
-    @cached_property
+    @property
     def valid(self) -> Array:
         return self._lazy("valid")
 
-    @cached_property
+    @property
     def noise_var(self) -> Array | None:
         return None if self._sample.noise_var is None else self._lazy("noise_var")
 

@@ -11,12 +11,15 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._arrays import module_of
 from ._types import Array, Shape
+
+_CHEAP_COPY = 1 << 20  # elements
 
 
 def broadcast_shapes(what: str, *shapes: Shape) -> Shape:
@@ -42,6 +45,32 @@ def by_vector(rows: Array, grid: Shape) -> Array:
     return rows.reshape(g, f, a, b, -1).transpose(0, 2, 1, 3, 4)
 
 
+class _Gathered:
+    """Stands for a large array reshaped to the grid, where reshaping would copy all of it."""
+
+    flags = SimpleNamespace(c_contiguous=False)
+
+    def __init__(self, source: Array, grid: Shape, tail: Shape) -> None:
+        self._source, self.shape, self.dtype = source, grid + tail, source.dtype
+
+    def __getitem__(self, block: tuple[slice, ...]) -> Array:
+        grid, source = self.shape[:4], self._source
+        spans = (range(length)[span] for length, span in zip(grid, block, strict=True))
+        flat = np.ravel_multi_index(np.ix_(*(np.arange(s.start, s.stop) for s in spans)), grid)
+        indices = np.unravel_index(flat, source.shape[: source.ndim + 4 - len(self.shape)])
+        return source[tuple(map(module_of(source).asarray, indices))]
+
+    def astype(self, dtype: Any, order: str) -> Array:
+        return self[(slice(None),) * 4].astype(dtype, order=order)
+
+
+def _fold(array: Array, grid: Shape, tail: Shape) -> Array:
+    if array.flags.c_contiguous or array.size < _CHEAP_COPY:
+        return array.reshape(grid + tail)
+    merges = sum(n > 1 for n in array.shape) > sum(n > 1 for n in grid + tail)
+    return _Gathered(array, grid, tail) if merges else array.reshape(grid + tail)
+
+
 class Layout(NamedTuple):
     systems: Shape
     """Batch shape of the channel."""
@@ -58,9 +87,7 @@ class Layout(NamedTuple):
         tail = array.shape[split:]
         if keep_single and math.prod(array.shape[:split]) == 1:
             return array.reshape((1, 1, 1, 1, *tail))
-        return _expand(array, self.systems + tail).reshape(
-            (self.grid[0], 1, self.grid[2], 1, *tail)
-        )
+        return _fold(_expand(array, self.systems + tail), (self.grid[0], 1, self.grid[2], 1), tail)
 
     def fold_vectors(self, array: Array, core: int = 1) -> Array:
         """Reshape to (G, A, F, B, ...)."""
@@ -68,7 +95,7 @@ class Layout(NamedTuple):
         array = _expand(array, self.batch + tail)
         if self.axes is not None:
             array = array.transpose((*self.axes, *range(len(self.axes), array.ndim)))
-        return array.reshape(self.grid + tail)
+        return _fold(array, self.grid, tail)
 
     def unfold_systems(self, array: Array) -> Array:
         return array.reshape(self.systems + array.shape[4:])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import wraps
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,17 @@ from . import _engine
 from ._arrays import Origin, module_of
 from ._backends.base import Backend
 from ._types import Array
+
+
+def once(compute: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """Remember a field. Before Python 3.12, cached_property holds one lock for all results."""
+
+    @wraps(compute)
+    def field(result: Any) -> Array:
+        known, key = vars(result), f"_known_{compute.__name__}"
+        return known[key] if key in known else known.setdefault(key, compute(result))
+
+    return field
 
 
 class Result:
@@ -62,13 +74,15 @@ class Result:
             values = xp.where(lost[..., None], if_lost, values)
         return self._origin.give(values, symbols.shape)
 
-    @cached_property
+    @property
+    @once
     def valid(self) -> Array:
         """``(..., K)``, maybe a broadcast view: False where a stream could not be recovered."""
         with self._origin.scope():
             return self._per_symbol(self._deviation() < np.inf, False)
 
-    @cached_property
+    @property
+    @once
     def noise_var(self) -> Array | None:
         """``(..., K)``, maybe a broadcast view: each error's variance. None without noise."""
         if not self._estimates.has_noise:
@@ -93,12 +107,14 @@ class Result:
             estimates = self._estimates._replace(deviation=self._deviation())
             return self._origin.give(_engine.demap(backend, estimates, self._bits, soft))
 
-    @cached_property
+    @property
+    @once
     def llrs(self) -> Array:
         """``(..., K, bits per symbol)``: max-log ln P(0)/P(1), always finite."""
         return self._demap(soft=True)
 
-    @cached_property
+    @property
+    @once
     def bits(self) -> Array:
         """``(..., K, bits per symbol)``, uint8: hard decisions."""
         return self._demap(soft=False)

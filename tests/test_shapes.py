@@ -1,8 +1,11 @@
 """One shape rule, whatever the lengths, the memory layout or the number type."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import reference as ref
+from conftest import on_cpus
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import mutually_broadcastable_shapes
@@ -10,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import assert_close, gaussian, link, through
 
 import gpu_mimo as gm
-from gpu_mimo._backends.base import Backend
 
 
 def check_batch(backend, method, systems, vectors, levels=()):
@@ -46,6 +48,7 @@ BATCHES = [
 @pytest.mark.parametrize("budget", [None, 1500])
 def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypatch):
     if budget:
+        monkeypatch.setattr("gpu_mimo._layout._CHEAP_COPY", 0)
         kind = type(gm.Detector(backend=backend)._backend)
         for name, value in {
             "block_bytes": budget,
@@ -54,6 +57,23 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
         }.items():
             monkeypatch.setattr(kind, name, value)
     check_batch(backend, "mmse", systems, vectors)
+
+
+@pytest.mark.parametrize("block_bytes", [1500, 1 << 30])
+def test_awkward_arrays_are_gathered_in_blocks(backend, block_bytes, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._layout._CHEAP_COPY", 0)
+    monkeypatch.setattr(type(gm.Detector(backend=backend)._backend), "block_bytes", block_bytes)
+    check_batch(backend, "mmse", (7,), (3, 1), levels=(3, 7))
+
+
+@on_cpus
+def test_a_channel_repeated_by_the_noise_is_not_copied_out(backend):
+    channel, received, *_ = link(0, 32, 8, systems=1000, symbols=1)
+    tracemalloc.start()
+    result = gm.Detector("mmse", backend=backend).detect(channel, received, np.ones((32, 1, 1)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.symbols.shape == (32, 1000, 8) and peak < 16 * channel.nbytes
 
 
 def test_equal_lengths_do_not_change_the_meaning(backend):
@@ -71,7 +91,6 @@ def test_a_broadcast_channel_is_eliminated_once(backend, monkeypatch):
         seen.append(channel.size)
         return original(self, spec, channel, *rest)
 
-    assert issubclass(kind, Backend)
     monkeypatch.setattr(kind, "detect", counting)
     view = np.broadcast_to(channel, (6, 4, 5, 3))
     assert_close(detector.detect(view, received, np.ones((6, 4, 1))).symbols, sent, 1e-5)

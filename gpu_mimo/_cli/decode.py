@@ -169,7 +169,7 @@ def run(args: argparse.Namespace) -> None:
         for role, source in sources.items():
             print(f"{role:10}{source.variable.path}: {source}")
         if ignored := [variable for variable in variables if variable not in used]:
-            print(f"ignored   {inputs.listing(ignored)}")
+            print(f"ignored   {inputs.listing(ignored, 6)}")
         notes: dict[str, Any] = {"method": detector.method, "modulation": detector.modulation or ""}
         notes["axes"] = ",".join((*recording.batch, STREAM))
         if isinstance(noise, float):

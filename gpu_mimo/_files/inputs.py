@@ -8,8 +8,7 @@ from pathlib import Path
 
 from .variable import FileError, Variable, reading
 
-NAMES = {"channel": ("h", "channel"), "received": ("y", "received"), "noise-var": ("noise_var",)}
-_LISTED = 30
+NAMES = {"channel": ("H", "channel"), "received": ("y", "received"), "noise-var": ("noise_var",)}
 
 
 def _open(path: Path, resources: ExitStack, limit: int) -> Iterable[Variable]:
@@ -46,15 +45,16 @@ def open_all(paths: Sequence[Path], resources: ExitStack, limit: int) -> list[Va
     return variables
 
 
-def listing(variables: Sequence[Variable]) -> str:
-    more = f" and {len(variables) - _LISTED} more" if len(variables) > _LISTED else ""
-    return ", ".join(map(str, variables[:_LISTED])) + more or "no variables"
+def listing(variables: Sequence[Variable], most: int = 300) -> str:
+    more = f" and {len(variables) - most} more" if len(variables) > most else ""
+    return ", ".join(map(str, variables[:most])) + more or "no variables"
 
 
 def matches(variables: Sequence[Variable], role: str, name: str | None) -> list[Variable]:
     """Those called ``name``, or else by the role's usual names. The closest spelling wins."""
     if name is None:
-        return [v for v in variables if v.name.rpartition("/")[2].lower() in NAMES[role]]
+        usual = {each.lower() for each in NAMES[role]}
+        return [v for v in variables if v.name.rpartition("/")[2].lower() in usual]
     spellings = {name.strip("/"), name.strip("/").replace(".", "/")}
     tails = tuple(f"/{spelling}".lower() for spelling in spellings)
     return (
@@ -67,7 +67,7 @@ def matches(variables: Sequence[Variable], role: str, name: str | None) -> list[
 def choose(variables: Sequence[Variable], role: str, name: str | None) -> Variable:
     found = matches(variables, role, name)
     if len(found) != 1:
-        wanted = repr(name) if name else " or ".join(NAMES[role]).replace("h or", "H or")
+        wanted = repr(name) if name else " or ".join(NAMES[role])
         doubt = "more than one variable is" if found else "no variable is"
         raise FileError(
             f"{doubt} called {wanted}; choose with --{role} NAME from: {listing(variables)}"
