@@ -65,7 +65,8 @@ namespace emulator {
 // "p8" for a pointer to 8-byte items, "i4" for a 32-bit integer, "f8" for a double.
 template <class T>
 std::string describe() {
-    if constexpr (std::is_pointer_v<T>) return "p" + std::to_string(sizeof(std::remove_pointer_t<T>));
+    if constexpr (std::is_pointer_v<T>)
+        return "p" + std::to_string(sizeof(std::remove_pointer_t<T>));
     else return (std::is_integral_v<T> ? "i" : "f") + std::to_string(sizeof(T));
 }
 

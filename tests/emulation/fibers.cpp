@@ -82,12 +82,14 @@ void run_warp(unsigned first, bool backwards) {
 
 void run_block() {
     if (__start_emulated_shared)
-        std::memset(__start_emulated_shared, 0xff, __stop_emulated_shared - __start_emulated_shared);
+        std::memset(__start_emulated_shared, 0xff,
+                    __stop_emulated_shared - __start_emulated_shared);
     const unsigned warps = (blockDim.x + 31) / 32;
     const bool backwards = blockIdx.x % 2;
     for (Fiber& fiber : fibers) fiber.state = running;
     for (int line = -1; line && !fault;) {
-        for (unsigned i = 0; i < warps; ++i) run_warp(32 * (backwards ? warps - 1 - i : i), backwards);
+        for (unsigned i = 0; i < warps; ++i)
+            run_warp(32 * (backwards ? warps - 1 - i : i), backwards);
         line = 0;
         for (Fiber& fiber : fibers) {
             if (fiber.state != at_block) continue;

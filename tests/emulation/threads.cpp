@@ -1,7 +1,8 @@
 // The runtime for sanitizers: a program in which each CUDA thread is a real thread and each array
 // an allocation of its exact size.
 //
-// Usage: PROGRAM KERNEL BLOCKS THREADS. Each argument arrives on standard input as two 64-bit words,
+// Usage: PROGRAM KERNEL BLOCKS THREADS. Each argument arrives on standard input as two 64-bit
+// words,
 // (-1, value) or (byte count, 0) followed by the bytes. The arrays go back on standard output.
 #include <atomic>
 #include <barrier>

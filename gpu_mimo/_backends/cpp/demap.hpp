@@ -94,7 +94,8 @@ class Demapper {
             for (int i = 0; i < count; ++i) {
                 GM_UNROLL
                 for (int level = 0; level < Levels; ++level)
-                    std::memcpy(out + 2 * (i * Levels + level), flat[level] + 2 * i, 2 * sizeof(Out));
+                    std::memcpy(out + 2 * (i * Levels + level), flat[level] + 2 * i,
+                                2 * sizeof(Out));
             }
         }
     }

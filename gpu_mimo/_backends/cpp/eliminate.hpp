@@ -45,7 +45,8 @@ class Elimination {
             }
             measure_skew(first, end);
             if (!plan.sic_bits && end < columns)
-                project<panel>(g, first, g.column(end), columns - end, rows_through(end), any(worn));
+                project<panel>(g, first, g.column(end), columns - end, rows_through(end),
+                               any(worn));
         }
         judge();
     }
@@ -217,7 +218,8 @@ class Elimination {
             const Mask<T> valid = (g.tangle[v] <= g.own[v] + g.spill[v]) & (bias > plan.faint) &
                                   (gain >= -Traits<T>::largest);
             const V deviation = sigma * scale * unit * root((g.own[v] + spill) * boost);
-            g.deviation[v] = valid ? least(deviation, splat(Traits<T>::largest)) : T(__builtin_inf());
+            g.deviation[v] =
+                valid ? least(deviation, splat(Traits<T>::largest)) : T(__builtin_inf());
             g.gain[v] = valid ? gain : 0;
             if (!plan.sic_bits) continue;
             g.from_decision[v] = (valid & cancels) ? common / scale : 0;

@@ -119,7 +119,8 @@ class BoundPlan {
         char* scratch = memory.data() + (-std::uintptr_t(memory.data()) & (page - 1));
 
         const nb::gil_scoped_release unlocked;
-        run_in_parallel(threads, [&](int seat) { kernels_.run(job, queue, scratch + seat * each); });
+        run_in_parallel(threads,
+                        [&](int seat) { kernels_.run(job, queue, scratch + seat * each); });
     }
 
   private:

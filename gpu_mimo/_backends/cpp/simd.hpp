@@ -149,7 +149,8 @@ GM_INLINE V packed_sums(const V* x) {
         return x[0];
     } else {
         const V a = packed_sums<Fold / 2>(x), b = packed_sums<Fold / 2>(x + Fold / 2);
-        return shuffle<SwapBlocks<Fold / 2, false>>(a, b) + shuffle<SwapBlocks<Fold / 2, true>>(a, b);
+        return shuffle<SwapBlocks<Fold / 2, false>>(a, b) +
+               shuffle<SwapBlocks<Fold / 2, true>>(a, b);
     }
 }
 

@@ -66,7 +66,8 @@ GM_INLINE void scatter(Vec<T> (&x)[tile<T>], T* const* lanes, Index at) {
         if constexpr (tile<T> == width<T>) {
             store(lanes[i] + at, x[i]);
         } else {
-            [[maybe_unused]] float *low = (float*)(lanes[i] + at), *high = (float*)(lanes[i + tile<T>] + at);
+            [[maybe_unused]] float *low = (float*)(lanes[i] + at),
+                                   *high = (float*)(lanes[i + tile<T>] + at);
 #if defined(__AVX512F__)
             _mm256_storeu_ps(low, _mm512_maskz_extractf32x8_ps(0xff, (__m512)x[i], 0));
             _mm256_storeu_ps(high, _mm512_maskz_extractf32x8_ps(0xff, (__m512)x[i], 1));

@@ -56,9 +56,13 @@ class Worker {
 
   private:
     // Where lower entry k of the group's system s lies among values kept by row.
-    int entry(int s, int k) const { return g.vector_of(k) * lanes + s * g.fold + (k & (g.fold - 1)); }
+    int entry(int s, int k) const {
+        return g.vector_of(k) * lanes + s * g.fold + (k & (g.fold - 1));
+    }
 
-    Index vector_index(Index n) const { return (n / grid.f * grid.a * grid.f + n % grid.f) * grid.b; }
+    Index vector_index(Index n) const {
+        return (n / grid.f * grid.a * grid.f + n % grid.f) * grid.b;
+    }
 
     void assign(Index group) {
         const Index first = group * g.systems;
@@ -91,8 +95,8 @@ class Worker {
         }
     }
 
-    // Point each lane at its rows of item[s], in an array of `items` matrices with `columns` columns.
-    // Lanes read past their last row; near the end of the array they read a copy instead.
+    // Point each lane at its rows of item[s], in an array of `items` matrices with `columns`
+    // columns. Lanes read past their last row; near the end of the array they read a copy instead.
     void aim(const T** runs, const T* array, Index items, const Index* item, int columns) {
         const Index size = 2 * Index(plan.antennas) * columns, run = 2 * Index(g.upper) * columns;
         const Index reach = run + tile<T>, total = items * size;
@@ -117,7 +121,8 @@ class Worker {
     // Weight a freshly loaded column, and zero the rows beyond the last antenna.
     GM_INLINE void tidy(Cx<T>* column, bool weighted) {
         if (weighted)
-            for (int v = 0; v < g.upper; ++v) column[v].re *= g.weights[v], column[v].im *= g.weights[v];
+            for (int v = 0; v < g.upper; ++v)
+                column[v].re *= g.weights[v], column[v].im *= g.weights[v];
         for (int v = most(plan.antennas - (g.fold - 1) * g.upper, 0); v < g.upper; ++v) {
             const Mask<T> real = g.row * T(g.upper) < T(plan.antennas - v);
             column[v] = {real ? column[v].re : 0, real ? column[v].im : 0};
@@ -207,7 +212,8 @@ class Worker {
         const Index turns = ceil_div(vector_count, job.copies), m = plan.antennas;
         // A regular turn needs room for the last lane to read past its rows.
         const Index room = system_count * vector_count - first_vector[g.systems - 1];
-        const Index last_regular = full ? room - ceil_div<Index>(g.fold * g.upper + tile<T>, m) : -1;
+        const Index last_regular =
+            full ? room - ceil_div<Index>(g.fold * g.upper + tile<T>, m) : -1;
         const T* runs[lanes];
         for (int lane = 0; lane < lanes && full; ++lane) {
             const int s = g.vector_of(lane);
@@ -225,19 +231,22 @@ class Worker {
                 turn[i].shift = offset(first + i);
                 turn[i].regular = turn[i].shift <= last_regular;
                 if (!turn[i].regular) aim_each(own_runs, turn[i], first + i, turns);
-                gather(turn[i].regular ? runs : own_runs, turn[i].regular ? 2 * turn[i].shift * m : 0,
-                       g.upper, [vector](int e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
+                gather(turn[i].regular ? runs : own_runs,
+                       turn[i].regular ? 2 * turn[i].shift * m : 0, g.upper,
+                       [vector](int e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
                 tidy(vector, weighted);
             }
             project_vectors(g, count);
             if (plan.sic_bits) cancel(g, count);
-            for (int i = 0; i < count; ++i) store_symbols(g.vectors + i * g.stride + g.upper, turn[i]);
+            for (int i = 0; i < count; ++i)
+                store_symbols(g.vectors + i * g.stride + g.upper, turn[i]);
         }
     }
 
     void aim_each(const T** runs, Turn& turn, Index number, Index turns) {
         for (int s = 0; s < g.systems; ++s)
-            turn.item[s] = first_vector[s] + offset(least(copy[s] * turns + number, vector_count - 1));
+            turn.item[s] =
+                first_vector[s] + offset(least(copy[s] * turns + number, vector_count - 1));
         aim(runs, job.received, system_count * vector_count, turn.item, 1);
         for (int s = 0; s < g.systems; ++s)
             if (s >= live || copy[s] * turns + number >= vector_count) turn.item[s] = -1;
@@ -255,7 +264,8 @@ class Worker {
             if constexpr (Fold == 1) {
                 V parts[tile<T>];
                 GM_UNROLL
-                for (int i = 0; i < step; ++i) parts[2 * i] = x[v + i].re, parts[2 * i + 1] = x[v + i].im;
+                for (int i = 0; i < step; ++i)
+                    parts[2 * i] = x[v + i].re, parts[2 * i + 1] = x[v + i].im;
                 scatter<T>(parts, targets, at + 2 * v);
             } else {
                 const V pairs[2] = {shuffle<Interleave<0>>(x[v].re, x[v].im),

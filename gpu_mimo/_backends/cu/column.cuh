@@ -107,7 +107,8 @@ struct Column {
 
     // Replace the estimate of `stream`, whose column is a, by its decision in the streams before.
     template <int Step>
-    __device__ __forceinline__ void cancel(const Cx* a, int stream, const Table& table, bool active) {
+    __device__ __forceinline__ void cancel(const Cx* a, int stream, const Table& table,
+                                           bool active) {
         constexpr Real unit = SIC_BITS == 1 ? root_half : Real(SPACING);
         constexpr Real top = SIC_BITS <= 1 ? 1 : (1 << SIC_BITS / 2) - 1;
         Cx entry = {0, 0};
@@ -148,7 +149,8 @@ struct Column {
 #pragma unroll
         for (int v = 0; v < lower; ++v) {
             const int k = v * FOLD + lane, to = k >= COLUMNS ? -1 : place ? place[k] : k;
-            if (to >= 0) symbols[index * outputs + to] = bad ? Cx{0, 0} : x[upper + v] * table.gain[k];
+            if (to >= 0)
+                symbols[index * outputs + to] = bad ? Cx{0, 0} : x[upper + v] * table.gain[k];
         }
     }
 };

@@ -122,7 +122,9 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
         const Index s = first + k - COLUMNS;
         return live && is_seat && s < vectors ? Grid{size_a, size_f, size_b}.vector(system, s) : -1;
     };
-    auto received_at = [&](Index index) { return index < 0 ? nullptr : received + index * ANTENNAS; };
+    auto received_at = [&](Index index) {
+        return index < 0 ? nullptr : received + index * ANTENNAS;
+    };
     column.load(is_column ? channel + system * (ANTENNAS * COLUMNS) + k : received_at(vector_at(0)),
                 is_column ? COLUMNS : 1, weights);
 
@@ -200,7 +202,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
         Cx* saved = stacks + (system * COLUMNS + me.step) * (rows * FOLD) + column.lane;
 #pragma unroll
         for (int v = 0; v < rows; ++v) saved[v * FOLD] = column.x[v];
-        for (int i = k * FOLD + column.lane; i < int(sizeof(Table) / sizeof(Real)); i += COLUMNS * FOLD)
+        for (int i = k * FOLD + column.lane; i < int(sizeof(Table) / sizeof(Real));
+             i += COLUMNS * FOLD)
             ((Real*)(tables + system))[i] = ((const Real*)&table)[i];
     }
 
@@ -228,8 +231,8 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1)
             if (step_taken == step) publish(column, pivot, upper);
             __syncthreads();
             if (warp_has_seat)
-                column.cancel<1>(pivot.entries + column.lane * pitch, int(table.stream[step]), table,
-                                 is_seat);
+                column.cancel<1>(pivot.entries + column.lane * pitch, int(table.stream[step]),
+                                 table, is_seat);
         }
         if (warp_has_seat) column.store(table, place, outputs, vector_at(first), symbols, lost);
     }
@@ -249,7 +252,8 @@ extern "C" __global__ void __launch_bounds__(APPLY_THREADS, 1)
 
     Column column;
     column.lane = threadIdx.x % FOLD;
-    column.load(received + index * ANTENNAS, 1, weights ? weights + system * weights_step : nullptr);
+    column.load(received + index * ANTENNAS, 1,
+                weights ? weights + system * weights_step : nullptr);
     column.scale(table.common);
     const Cx* stack = stacks + system * (COLUMNS * rows * FOLD) + column.lane;
 #pragma unroll 1
