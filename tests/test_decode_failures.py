@@ -183,3 +183,9 @@ def test_no_room_to_write(tmp_path, name, room):
     )
     assert done.returncode == 1 and done.stderr.count("\n") == 1 and "cannot write" in done.stderr
     assert (tmp_path / name).read_text() == "earlier" and len(list(tmp_path.iterdir())) == 2
+
+
+@OUTPUTS
+def test_space_reserved_for_the_output_is_given_back(command, tmp_path, name):
+    command("decode", *containers.npz(tmp_path / "in", GOOD), "-o", tmp_path / name)
+    assert (tmp_path / name).stat().st_size < 20_000

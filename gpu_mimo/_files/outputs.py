@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import math
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from .variable import size_text
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _MATLAB_LIMIT = 2**31
+_HEADER_BYTES = 1 << 16
 
 Fields = Mapping[str, tuple[Shape, np.dtype[Any]]]
 
@@ -43,12 +46,24 @@ def check_room(path: Path, fields: Fields, memory: int) -> None:
         raise OSError(f"cannot write {path}: {needs}, but the disk has {size_text(free)} of space")
 
 
+def _reserve(file: BinaryIO, fields: Fields) -> None:
+    """Claim the disk space first: some releases of h5py crash when a write fails."""
+    try:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, sum(_bytes_each(fields)) + _HEADER_BYTES)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+            raise
+
+
 @contextmanager
 def _hdf5(file: Any, fields: Fields, notes: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
     import h5py
 
+    file.truncate(0)  # HDF5 starts only in an empty file
     output = h5py.File(file, "w")
     try:
+        _reserve(file, fields)
         output.update(notes)
         yield {name: output.create_dataset(name, *field) for name, field in fields.items()}
     except BaseException:
@@ -63,6 +78,7 @@ def writing(path: Path, fields: Fields, notes: Mapping[str, Any]) -> Iterator[Ma
     """Yields an array to fill for each field. The file appears when the block ends."""
     suffix, notes = path.suffix.lower(), {"format_version": FORMAT_VERSION, **notes}
     with replacing(path) as file:
+        _reserve(file, fields)
         if suffix not in (".npz", ".mat"):
             with _hdf5(file, fields, notes) as datasets:
                 yield datasets
@@ -75,3 +91,4 @@ def writing(path: Path, fields: Fields, notes: Mapping[str, Any]) -> Iterator[Ma
             from scipy.io import savemat
 
             savemat(file, {**arrays, **notes}, oned_as="column")
+        file.truncate()

@@ -2,8 +2,8 @@
 // an allocation of its exact size.
 //
 // Usage: PROGRAM KERNEL BLOCKS THREADS. Each argument arrives on standard input as two 64-bit
-// words,
-// (-1, value) or (byte count, 0) followed by the bytes. The arrays go back on standard output.
+// words, (-1, value) or (byte count, 0) followed by the bytes. The arrays go back on standard
+// output.
 #include <atomic>
 #include <barrier>
 #include <cstdio>
