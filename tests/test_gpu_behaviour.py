@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from reference import assert_close, link
+from reference import assert_close, linear, link
 
 import gpu_mimo as gm
 from gpu_mimo._backends.base import Spec
@@ -194,3 +194,13 @@ def test_bench_times_gpu_rows_with_events(machine, command, tmp_path, monkeypatc
     for name in "cuda", "cupy", "CuPy Gram + solve":
         for data in "resident", "transfers":
             assert rows[name, data]["error"] < 1e-5 and rows[name, data]["speedup_over_cpu"] > 0
+
+
+@pytest.mark.parametrize(("m", "k"), [(1, 64), (3, 61), (256, 1), (255, 63), (1000, 2)])
+def test_the_corners_of_the_fused_range(machine, m, k):
+    channel, received, *_ = link(9, m, k, systems=3, symbols=17, noise=1.0)
+    symbols, variance = linear("mmse", channel, received, np.eye(m))
+    result = gm.Detector("mmse", backend="cuda").detect(channel, received, 1.0)
+    assert set(names(machine)) == {"eliminate"}
+    assert_close(result.symbols, symbols, 1e-4)
+    np.testing.assert_allclose(result.noise_var, variance, 1e-3)
