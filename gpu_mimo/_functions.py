@@ -203,7 +203,12 @@ def estimate_noise(channel: Array, received: Array, *, backend: str = "auto") ->
     >>> float(estimate_noise([[1], [0], [0]], [7, 3, 1]))
     5.0
     """
-    detector, origin = Detector(backend=backend), Origin.of(channel, received)
+    return residual_noise(Detector(backend=backend), channel, received)
+
+
+def residual_noise(detector: Detector, channel: Array, received: Array) -> Array:
+    """``estimate_noise`` on the back end, threads and device of ``detector``."""
+    origin = Origin.of(channel, received)
     with detector._working(origin) as home:
         channel, received = take(channel, "channel", home), take(received, "received", home)
         check_channel(channel.shape, mmse=True)

@@ -204,3 +204,18 @@ def test_the_corners_of_the_fused_range(machine, m, k):
     assert set(names(machine)) == {"eliminate"}
     assert_close(result.symbols, symbols, 1e-4)
     np.testing.assert_allclose(result.noise_var, variance, 1e-3)
+
+
+def test_decode_estimates_noise_on_the_chosen_device(machine, command, tmp_path):
+    channel, received, *_ = link(10, 12, 5, noise=0.1)
+    np.savez(tmp_path / "in.npz", H=channel, y=received)
+    out = command("decode", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--device", 1)
+    assert "estimated" in out and {launch[1] for launch in machine.launches} == {1}
+
+
+@pytest.mark.filterwarnings("always::RuntimeWarning")
+def test_ber_under_auto_checks_its_own_size(machine, capsys):
+    machine.edit = lambda source: source.replace("from[m * step]", "from[m % 64 * step]")
+    sweep = "ber --antennas 70 --streams 3 --methods zf --snr 10 --max-bits 120"
+    assert main(sweep.split()) == 0
+    assert "known-answer check at 70x3" in capsys.readouterr().err

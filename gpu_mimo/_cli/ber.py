@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> None:
     check_channel((args.antennas, args.streams), all("mmse" in method for method in methods))
     link = _ber.Link(*(getattr(args, name) for name in _ber.Link._fields))
     if args.scheduler is None:
-        link = link._replace(backend=Detector(backend=link.backend, device=link.device).backend)
+        Detector(backend=link.backend, device=link.device)  # fail before the table starts
     setting = {name: getattr(link, name) for name in link._fields[:5]}
     fading = f"correlation {link.correlation:g}" if link.correlation else "Rayleigh"
     title = f"{link.antennas}x{link.streams}, {link.modulation}, {fading}"

@@ -19,7 +19,7 @@ from .._files import axes, inputs, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
 from .._files.recording import Recording, check_memory
 from .._files.variable import FileError, Variable, size_text
-from .._functions import estimate_noise
+from .._functions import residual_noise
 from . import options
 
 _FIELDS = ("symbols", "valid", "noise_var", "bits", "llrs")
@@ -103,7 +103,7 @@ def _given_noise(
 
 def _estimated_noise(recording: Recording, detector: Detector) -> float | None:
     if recording.antennas > recording.streams:
-        value, count = recording.estimate_noise(partial(estimate_noise, backend=detector.backend))
+        value, count = recording.estimate_noise(partial(residual_noise, detector))
         if count:
             print(f"noise     none given; estimated {value:.4g} from {count:,} vectors")
             return value

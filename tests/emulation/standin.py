@@ -205,7 +205,6 @@ def _modules():
         getDeviceProperties=recorded("cuda.runtime.getDeviceProperties")(
             lambda index: {"name": b"emulated"}
         ),
-        driverGetVersion=recorded("cuda.runtime.driverGetVersion")(lambda: 0),
     )
     vars(cupy).update(
         __version__="stand-in",
