@@ -27,9 +27,9 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(CMAKE_CXX_STANDARD 17)
-set(source ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/_backends/cpp)
+set(source ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/_backends/native/kernels)
 
-# native.py computes the same digest, to notice a build that is older than its sources.
+# native/backend.py computes the same digest, to notice a build that is older than its sources.
 file(GLOB files CONFIGURE_DEPENDS ${source}/*.cpp ${source}/*.hpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${files})
 foreach(file IN LISTS files)

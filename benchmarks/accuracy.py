@@ -13,9 +13,9 @@ from sionna.phy.mimo import zf_equalizer
 from timing import print_header, print_row
 
 import gpu_mimo as gm
-from gpu_mimo._bench import exact_symbols
 from gpu_mimo._cli.plots import figure
-from gpu_mimo._simulate import gaussian
+from gpu_mimo._simulation.bench import exact_symbols
+from gpu_mimo._simulation.slots import gaussian
 
 SYSTEMS, M, K = 500, 64, 16
 

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from timing import interleaved, keep_freed_memory, ms, print_header, print_row
 
 import gpu_mimo as gm
-from gpu_mimo._bench import describe_machine, exact_symbols
-from gpu_mimo._simulate import Slot, rayleigh, transmit
+from gpu_mimo._simulation.bench import describe_machine, exact_symbols
+from gpu_mimo._simulation.slots import Slot, rayleigh, transmit
 
 # Antennas, streams, symbols, subcarriers, and the ratio aimed at.
 CASES = [

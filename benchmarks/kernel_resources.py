@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_mimo._backends.base import Spec
-from gpu_mimo._backends.cuda_plan import DeviceLimits, Program, ceil_div, plan_for
+from gpu_mimo._backends.cuda.plan import DeviceLimits, Program, ceil_div, plan_for
+from gpu_mimo._core.backend import Spec
 
 # Threads and kilobytes of shared memory per multiprocessor. Each has 65536 registers.
 ARCHITECTURES = {

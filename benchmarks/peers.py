@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from gpu_mimo._simulate import Slot
+from gpu_mimo._simulation.slots import Slot
 
 CACHE_BYTES = 4 << 20
 

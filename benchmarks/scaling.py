@@ -21,9 +21,9 @@ import numpy as np
 from timing import print_header, print_row
 
 import gpu_mimo as gm
-from gpu_mimo._bench import gram_solve
 from gpu_mimo._cli import main as command
-from gpu_mimo._simulate import gaussian
+from gpu_mimo._simulation.bench import gram_solve
+from gpu_mimo._simulation.slots import gaussian
 
 M, K, SYMBOLS = 64, 16, 14
 

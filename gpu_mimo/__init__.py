@@ -2,9 +2,12 @@
 
 from . import ofdm, sionna
 from ._backends import available_backends
-from ._backends.base import BackendUnavailableError
+from ._core.backend import BackendUnavailableError
 from ._detector import Detector, Prepared
-from ._functions import estimate_noise, inverse_vectors, modulate, precode, qr, solve
+from ._functions.least_squares import inverse_vectors, qr, solve
+from ._functions.modulation import modulate
+from ._functions.noise import estimate_noise
+from ._functions.precoding import precode
 from ._result import Result
 
 __version__ = "0.1.0"

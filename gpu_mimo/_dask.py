@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from ._arrays import as_array, is_dask
-from ._engine import check_received
-from ._layout import broadcast_shapes
-from ._noise import from_variance
+from ._core.arrays import as_array, is_dask
+from ._core.checks import check_received
+from ._core.layout import broadcast_shapes
+from ._core.noise import from_variance
+from ._core.types import Array
 from ._result import Result
-from ._types import Array
 
-if TYPE_CHECKING:
-    from ._detector import Detector
+Detect = Callable[..., Result]
 
 
-def _detect_chunk(detector: Detector, names: list[str], streams: Any, *chunks: Array) -> Any:
+def _detect_chunk(detect: Detect, names: list[str], streams: Any, *chunks: Array) -> Any:
     arrays = dict(zip(names, chunks, strict=True))
-    result = detector.detect(**arrays, streams=streams)
+    result = detect(**arrays, streams=streams)
     holder = np.empty((1,) * (result.symbols.ndim - 1), object)
     holder[...] = result
     return holder
@@ -69,7 +69,7 @@ class LazyResult(Result):
 
 
 def detect_lazily(
-    detector: Detector,
+    detect: Detect,
     channel: Array,
     received: Array,
     noise_var: Array | None,
@@ -104,7 +104,7 @@ def detect_lazily(
     }
     if noise_var is not None and not is_dask(noise_var):
         from_variance(noise_var, arrays["received"].shape[-1], np.float64)
-    sample = detector.detect(**empty, streams=streams)
+    sample = detect(**empty, streams=streams)
 
     operands: list[Any] = []
     unused = itertools.count(rank)  # labels for axes that the output lacks
@@ -115,7 +115,7 @@ def detect_lazily(
         core = [next(unused) for _ in range(cores[name])]
         operands += [whole, (*range(rank - leading, rank), *core)]
     chunks = da.blockwise(
-        partial(_detect_chunk, detector, list(arrays), streams),
+        partial(_detect_chunk, detect, list(arrays), streams),
         tuple(range(rank)),
         *operands,
         concatenate=True,

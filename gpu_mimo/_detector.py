@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import HOST, Origin, as_array, complex_dtype, is_dask, move
 from ._backends import get_backend
-from ._backends.base import Backend
-from ._constellation import BITS, canonical_name
-from ._engine import Problem, detect_plainly
+from ._core.arrays import HOST, Origin, as_array, complex_dtype, is_dask, move
+from ._core.backend import Backend
+from ._core.constellation import BITS, canonical_name
+from ._core.problem import Problem, detect_plainly
+from ._core.types import Array, Module
 from ._result import Result
-from ._types import Array, Module
 
 METHODS = ("zf", "mmse", "zf-sic", "mmse-sic")
 
@@ -141,7 +141,7 @@ class Detector:
         if any(map(is_dask, arrays)):
             from ._dask import detect_lazily
 
-            return detect_lazily(self, channel, received, noise_var, noise_cov, streams)
+            return detect_lazily(self.detect, channel, received, noise_var, noise_cov, streams)
         origin = Origin.of(*arrays)
         with self._working(origin) as home:
             channel, received = take(channel, "channel", home), take(received, "received", home)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _engine
-from ._arrays import Origin, module_of
-from ._backends.base import Backend
-from ._types import Array
+from ._core.arrays import Origin, module_of
+from ._core.backend import Backend
+from ._core.estimates import Estimates, demap
+from ._core.types import Array
 
 
 def once(compute: Callable[[Any], Array]) -> Callable[[Any], Array]:
@@ -35,7 +35,7 @@ class Result:
 
     def __init__(
         self,
-        estimates: _engine.Estimates,
+        estimates: Estimates,
         origin: Origin,
         bits: int,
         backend: Callable[[], Backend],
@@ -105,7 +105,7 @@ class Result:
         backend = self._backend()
         with self._origin.scope(), backend.scope():
             estimates = self._estimates._replace(deviation=self._deviation())
-            return self._origin.give(_engine.demap(backend, estimates, self._bits, soft))
+            return self._origin.give(demap(backend, estimates, self._bits, soft))
 
     @property
     @once

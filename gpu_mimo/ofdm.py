@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._arrays import Origin, as_array, complex_dtype, module_of, move
-from ._layout import broadcast_shapes
-from ._types import Array
+from ._core.arrays import Origin, as_array, complex_dtype, module_of, move
+from ._core.layout import broadcast_shapes
+from ._core.types import Array
+from ._detector import Detector
 
 __all__ = ["demodulate", "estimate_channel", "remove_common_phase"]
 
@@ -80,8 +81,6 @@ def estimate_channel(received: Array, pilots: Array) -> Array:
     >>> estimate_channel(np.array([[[3, 4]], [[5, 6]]]), turns).real.round(6).tolist()
     [[[3.0, 5.0], [4.0, 6.0]]]
     """
-    from ._detector import Detector
-
     origin = Origin.of(received, pilots)
     with origin.scope():
         received, pilots = _complex(origin, received=received, pilots=pilots)

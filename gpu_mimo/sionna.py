@@ -12,10 +12,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ._arrays import as_array, check_tensor
-from ._covariance import diagonal_of
+from ._core.arrays import as_array, check_tensor
+from ._core.covariance import diagonal_of
 from ._detector import Detector
-from ._functions import inverse_rows
+from ._functions.least_squares import inverse_rows
 
 __all__ = ["lmmse_equalizer", "zf_equalizer"]
 

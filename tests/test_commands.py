@@ -12,7 +12,8 @@ import pytest
 from conftest import why_unavailable
 
 import gpu_mimo as gm
-from gpu_mimo import _ber, _simulate
+from gpu_mimo._cli import main
+from gpu_mimo._simulation import ber, slots
 
 SMALL = ["--antennas", 8, "--users", 3, "--subcarriers", 40]
 
@@ -78,6 +79,7 @@ def test_bench(command, tmp_path, monkeypatch):
             continue
         assert 0 < row["error"] < 1e-5 and row["sweep"]["subcarriers"] == [3, 12, 40]
         assert row["gbit_per_second"] * row["milliseconds"] == pytest.approx(40 * 14 * 3 * 6 / 1e6)
+        assert row["useful_gflop_per_second"] / row["gflop_per_second"] == pytest.approx(17 / 31)
     assert len(record["rows"]) == 9 and is_png(tmp_path / "b.png")
 
 
@@ -115,22 +117,28 @@ def test_zf_follows_the_closed_form(command, tmp_path, m, k):
 
 def test_intervals_cover_the_truth_as_often_as_they_say():
     truth = rayleigh_qpsk(10, 1)
-    links = (_ber.Link(8, 8, "qpsk", 0, seed) for seed in range(400))
-    intervals = [_ber.run_block(link, ["zf"], 10, 0, 400)["zf"].interval() for link in links]
+    links = (ber.Link(8, 8, "qpsk", 0, seed) for seed in range(400))
+    intervals = [ber.run_block(link, ["zf"], 10, 0, 400)["zf"].interval() for link in links]
     assert 0.92 < np.mean([low <= truth <= high for low, high in intervals]) < 0.98
 
 
 def test_a_sweep_without_errors_stops_at_the_bit_limit():
-    tally = _ber.measure(_ber.Link(16, 2, "qpsk", 0, 0), ["zf"], 30, 1, 40_000)["zf"]
+    tally = ber.measure(ber.Link(16, 2, "qpsk", 0, 0), ["zf"], 30, 1, 40_000)["zf"]
     assert (tally.errors, tally.bits) == (0, 40_000)
     assert tally.interval() == (0, pytest.approx(3.84 / 10_000, 0.01))
 
 
 def test_channel_statistics():
     rng = np.random.default_rng(0)
-    columns = _simulate.rayleigh(rng, 40000, 4, 1, 0.7)[..., 0]
+    columns = slots.rayleigh(rng, 40000, 4, 1, 0.7)[..., 0]
     expected = 0.7 ** abs(np.subtract.outer(range(4), range(4)))
     np.testing.assert_allclose(columns.T @ columns.conj() / 40000, expected, atol=0.02)
-    slot = _simulate.frequency_selective(rng, 300, 64, 32)
+    slot = slots.frequency_selective(rng, 300, 64, 32)
     alike = [abs(np.mean(slot[0] * slot[gap].conj())) for gap in (0, 1, 200)]
     assert alike[0] == pytest.approx(1, 0.1) and alike[1] > 0.9 and alike[2] < 0.25
+
+
+def test_no_progress_bar_without_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
+    assert main(["bench", *map(str, SMALL)]) == main(["ber", "--snr", "0"]) == 0
+    assert capsys.readouterr().err == ""

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference import link
 
 import gpu_mimo as gm
-from gpu_mimo import _ber
+from gpu_mimo._simulation import ber
 
 require_package("distributed")
 import dask  # noqa: E402
@@ -98,12 +98,12 @@ def test_on_a_cluster(client, command, tmp_path):
 
 
 def test_a_worker_killed_midway_changes_no_count(client):
-    job = (_ber.Link(16, 8, "16qam", 0.3, 1), ["zf", "mmse"], 8.0, 10**9, 4_000_000)
+    job = (ber.Link(16, 8, "16qam", 0.3, 1), ["zf", "mmse"], 8.0, 10**9, 4_000_000)
     victims = list(client.run(os.getpid).values())[:1]
 
     def kill_once(share):
         if share > 0.3 and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    assert _ber.measure(*job, client, kill_once) == _ber.measure(*job)
+    assert ber.measure(*job, client, kill_once) == ber.measure(*job)
     assert not victims

@@ -9,10 +9,10 @@ import pytest
 from reference import assert_close, linear, link
 
 import gpu_mimo as gm
-from gpu_mimo._backends.base import Spec
-from gpu_mimo._backends.cuda import CudaBackend
-from gpu_mimo._backends.cuda_plan import DeviceLimits, plan_for
+from gpu_mimo._backends.cuda.backend import CudaBackend
+from gpu_mimo._backends.cuda.plan import DeviceLimits, plan_for
 from gpu_mimo._cli import main
+from gpu_mimo._core.backend import Spec
 
 pytestmark = pytest.mark.emulated
 BOTH = pytest.mark.parametrize("name", ["cuda", "cupy"])

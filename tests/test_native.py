@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from reference import link
 
 import gpu_mimo as gm
-from gpu_mimo._backends import native
+from gpu_mimo._backends.native import backend as native
 
 CHANNEL, RECEIVED, *_ = link(0, 33, 7, systems=301, symbols=14, noise=0.1)
 

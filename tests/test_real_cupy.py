@@ -14,8 +14,8 @@ from emulation import device_array, standin
 from reference import link
 
 import gpu_mimo as gm
-from gpu_mimo._backends.base import Spec
-from gpu_mimo._backends.cuda_plan import DeviceLimits, demap_program, plan_for
+from gpu_mimo._backends.cuda.plan import DeviceLimits, demap_program, plan_for
+from gpu_mimo._core.backend import Spec
 
 require_package("cupy_backends")
 import cupy  # noqa: E402

@@ -48,7 +48,7 @@ BATCHES = [
 @pytest.mark.parametrize("budget", [None, 1500])
 def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypatch):
     if budget:
-        monkeypatch.setattr("gpu_mimo._layout._CHEAP_COPY", 0)
+        monkeypatch.setattr("gpu_mimo._core.layout._CHEAP_COPY", 0)
         kind = type(gm.Detector(backend=backend)._backend)
         for name, value in {
             "block_bytes": budget,
@@ -61,7 +61,7 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
 
 @pytest.mark.parametrize("block_bytes", [1500, 1 << 30])
 def test_awkward_arrays_are_gathered_in_blocks(backend, block_bytes, monkeypatch):
-    monkeypatch.setattr("gpu_mimo._layout._CHEAP_COPY", 0)
+    monkeypatch.setattr("gpu_mimo._core.layout._CHEAP_COPY", 0)
     monkeypatch.setattr(type(gm.Detector(backend=backend)._backend), "block_bytes", block_bytes)
     check_batch(backend, "mmse", (7,), (3, 1), levels=(3, 7))
 

@@ -4,7 +4,7 @@ from conftest import require, require_package
 from reference import assert_close, link
 
 import gpu_mimo as gm
-from gpu_mimo._arrays import as_array
+from gpu_mimo._core.arrays import as_array
 
 require_package("torch")
 import torch  # noqa: E402

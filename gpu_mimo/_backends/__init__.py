@@ -5,10 +5,10 @@ from __future__ import annotations
 import warnings
 from functools import cache
 
-from .array import ArrayBackend
-from .base import Backend, BackendUnavailableError
+from .._core.backend import Backend, BackendUnavailableError
+from .array.backend import ArrayBackend
 from .gpu import CupyBackend
-from .native import NativeBackend
+from .native.backend import NativeBackend
 from .selftest import SelfTestError, check
 
 NAMES = ("cuda", "cupy", "native", "numpy")
@@ -17,7 +17,7 @@ NAMES = ("cuda", "cupy", "native", "numpy")
 
 def _create(name: str, threads: int | None, device: int | None, guarded: bool) -> Backend:
     if name == "cuda":
-        from .cuda import CudaBackend
+        from .cuda.backend import CudaBackend
 
         return CudaBackend(device, guarded)
     if name == "cupy":

@@ -5,9 +5,9 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from typing import Any
 
-from .._types import Module
-from .array import ArrayBackend
-from .base import Backend, BackendUnavailableError
+from .._core.backend import Backend, BackendUnavailableError
+from .._core.types import Module
+from .array.backend import ArrayBackend
 
 
 def load_cupy(backend: str, device: int | None) -> Module:

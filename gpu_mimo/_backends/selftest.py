@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import move
-from .._constellation import map_bits
-from .base import Backend, Spec
+from .._core.arrays import move
+from .._core.backend import Backend, Spec
+from .._core.constellation import map_bits
 
 _SIGMA = 1e-3
 _COUPLING = 0.4j

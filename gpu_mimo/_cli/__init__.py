@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._backends.base import BackendUnavailableError
+from .._core.backend import BackendUnavailableError
 from . import bench, ber, decode, demo, doctor
 
 

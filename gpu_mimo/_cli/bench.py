@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import _bench
-from .._engine import check_channel
+from .._core.checks import check_channel
 from .._files.atomic import replacing
-from .._simulate import Slot, rayleigh, transmit
+from .._simulation import bench
+from .._simulation.slots import Slot, rayleigh, transmit
 from . import options, plots
 
 _CHECKED_SUBCARRIERS = 256
@@ -21,7 +21,7 @@ _COLUMNS = (
     ("ms a slot", "milliseconds", ".4g"),
     ("subcarriers/s", "subcarriers_per_second", ",.0f"),
     ("Gbit/s", "gbit_per_second", ".3g"),
-    ("GFLOP/s", "gflop_per_second", ".1f"),
+    ("useful GFLOP/s", "useful_gflop_per_second", ".1f"),
     ("error", "error", ".1e"),
     ("GPU over CPU", "speedup_over_cpu", ".2f"),
 )
@@ -39,23 +39,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     plots.add_plot(parser, "throughput against batch size")
 
 
-def _row(contender: _bench.Contender, slot: Slot, exact: Any, batches: list[int]) -> Row:
+def _row(contender: bench.Contender, slot: Slot, exact: Any, batches: list[int]) -> Row:
     row: Row = {"name": contender.name, "data": contender.data}
     if contender.detector is None:
         return {**row, "unavailable": contender.reason}
     count, m, k = slot.channel.shape
-    seconds, symbols = _bench.measure(contender, slot.channel, slot.received, _SECONDS)
+    seconds, symbols = bench.measure(contender, slot.channel, slot.received, _SECONDS)
     gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
     row.update(
         runs_on=contender.detector._backend.describe(),
         milliseconds=seconds * 1e3,
         subcarriers_per_second=count / seconds,
         gbit_per_second=slot.bits.size / seconds / 1e9,
-        gflop_per_second=count * _bench.flops(m, k, len(slot.received)) / seconds / 1e9,
+        gflop_per_second=count * bench.flops(m, k, len(slot.received)) / seconds / 1e9,
+        useful_gflop_per_second=count * bench.least_flops(m, k, len(slot.received)) / seconds / 1e9,
         error=float(np.median(gap / np.linalg.norm(exact, axis=-1))),
     )
     parts = ((slot.channel[:n], slot.received[:, :n]) for n in batches)
-    rates = [len(h) / _bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
+    rates = [len(h) / bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
     row["sweep"] = {"subcarriers": [*batches, count], "per_second": [*rates, count / seconds]}
     return row
 
@@ -81,10 +82,11 @@ def run(args: argparse.Namespace) -> None:
     channel = rayleigh(rng, args.subcarriers, args.antennas, args.streams)
     slot = transmit(rng, channel, args.symbols, args.modulation, 20)
     checked = slice(_CHECKED_SUBCARRIERS)
-    exact = _bench.exact_symbols(channel[checked], slot.received[:, checked])
+    exact = bench.exact_symbols(channel[checked], slot.received[:, checked])
     batches = [n for n in (3 * 4**i for i in range(12)) if args.plot and n < 0.7 * len(channel)]
-    contenders = list(_bench.contenders(args.threads, args.device))
-    rows = [_row(each, slot, exact, batches) for each in tqdm(contenders, "timing", leave=False)]
+    contenders = list(bench.contenders(args.threads, args.device))
+    bar = tqdm(contenders, "timing", leave=False, disable=None)
+    rows = [_row(each, slot, exact, batches) for each in bar]
     timed = [row for row in rows if "milliseconds" in row]
     best_cpu = min(row["milliseconds"] for row in timed if row["data"] == "host")
     for row in timed:
@@ -92,7 +94,7 @@ def run(args: argparse.Namespace) -> None:
             row["speedup_over_cpu"] = best_cpu / row["milliseconds"]
 
     names = ("antennas", "streams", "subcarriers", "symbols", "modulation", "seed", "threads")
-    record: Row = {"format_version": 1, **_bench.describe_machine()}
+    record: Row = {"format_version": 1, **bench.describe_machine()}
     record.update(settings={name: getattr(args, name) for name in names}, rows=rows)
     title = f"ZF, complex64, {args.antennas}x{args.streams}, {args.symbols} symbols"
     print(f"{title}, {args.subcarriers} subcarriers, {args.modulation}")

@@ -13,10 +13,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import _ber
+from .._core.checks import check_channel
 from .._detector import METHODS, Detector
-from .._engine import check_channel
 from .._files.atomic import replacing
+from .._simulation import ber
 from . import options, plots
 
 Row = dict[str, Any]
@@ -122,7 +122,7 @@ def run(args: argparse.Namespace) -> None:
     methods = list(dict.fromkeys(name for names in args.methods for name in names))
     levels = sorted({level for levels in args.snr for level in levels})
     check_channel((args.antennas, args.streams), all("mmse" in method for method in methods))
-    link = _ber.Link(*(getattr(args, name) for name in _ber.Link._fields))
+    link = ber.Link(*(getattr(args, name) for name in ber.Link._fields))
     if args.scheduler is None:
         Detector(backend=link.backend, device=link.device)  # fail before the table starts
     setting = {name: getattr(link, name) for name in link._fields[:5]}
@@ -132,7 +132,7 @@ def run(args: argparse.Namespace) -> None:
     style = "{l_bar}{bar}| {elapsed}"
     with (
         _client(args.scheduler) as client,
-        tqdm(total=len(levels), bar_format=style, leave=False) as bar,
+        tqdm(total=len(levels), bar_format=style, leave=False, disable=None) as bar,
     ):
         bar.write(f"{title}; SNR is per stream and antenna")
         bar.write(f"{'SNR dB':>6}  {'method':9}{'errors':>9}{'bits':>13}  {'BER':10}95% interval")
@@ -143,7 +143,7 @@ def run(args: argparse.Namespace) -> None:
                 bar.update(index + share - bar.n)
 
             limits = (args.target_errors, args.max_bits)
-            for method, tally in _ber.measure(link, methods, snr, *limits, client, advance).items():
+            for method, tally in ber.measure(link, methods, snr, *limits, client, advance).items():
                 low, high = tally.interval()
                 counts = {"errors": tally.errors, "bits": tally.bits, "ber": tally.rate}
                 rows.append(

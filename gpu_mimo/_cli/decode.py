@@ -19,7 +19,7 @@ from .._files import axes, inputs, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
 from .._files.recording import Recording, check_memory
 from .._files.variable import FileError, Variable, size_text
-from .._functions import residual_noise
+from .._functions.noise import residual_noise
 from . import options
 
 _FIELDS = ("symbols", "valid", "noise_var", "bits", "llrs")
@@ -129,7 +129,9 @@ def _decode(
     recording: Recording, detector: Detector, noise: Labelled | float | None, arrays: Any
 ) -> int:
     erased, total = 0, math.prod(recording.batch.values())
-    with tqdm(total=total, unit=" vectors", unit_scale=True, leave=False, delay=1) as bar:
+    with tqdm(
+        total=total, unit=" vectors", unit_scale=True, leave=False, delay=1, disable=None
+    ) as bar:
         for tile in recording.tiles():
             order = (*recording.batch, ANTENNA)
             level = noise.read(tile, order) if isinstance(noise, Labelled) else noise

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .._core.types import Array
 from .._detector import Detector
-from .._simulate import frequency_selective, transmit
-from .._types import Array
+from .._simulation.slots import frequency_selective, transmit
 from . import options, plots
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import __version__
 from .._backends import NAMES, get_backend
-from .._backends.base import BackendUnavailableError, Spec
 from .._backends.selftest import SelfTestError, check
+from .._core.backend import BackendUnavailableError, Spec
 from . import options
 
 _SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._backends import NAMES
-from .._constellation import BITS, canonical_name
+from .._core.constellation import BITS, canonical_name
 from .._detector import METHODS
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Shape
+from .._core.types import Array, Shape
 from .variable import FileError, Variable
 
 Names = tuple[str, ...]

@@ -9,7 +9,7 @@ from typing import Any
 
 import h5py
 
-from .._types import Array
+from .._core.types import Array
 from .variable import Variable
 
 _CHUNK_CACHE_BYTES = 64 << 20

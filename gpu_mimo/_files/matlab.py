@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .variable import FileError, Variable, size_text
 
 _HEADER_BYTES = 128

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .._types import Array, Shape
+from .._core.types import Array, Shape
 from .variable import FileError, Variable, size_text
 
 _WINDOW_BYTES = 32 << 20

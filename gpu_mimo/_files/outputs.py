@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._types import Shape
+from .._core.types import Shape
 from .atomic import replacing
 from .variable import size_text
 

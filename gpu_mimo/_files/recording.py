@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .axes import ANTENNA, STREAM, Labelled
 from .variable import FileError, Variable, size_text
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._types import Array, Shape
+from .._core.types import Array, Shape
 
 _PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 

@@ -1,0 +1,1 @@
+"""The elimination as array code: the ``numpy`` back end, and what ``cupy`` runs."""

@@ -1,0 +1,56 @@
+"""Scales a channel's columns by powers of two, and stacks them on the diagonal block."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import power
+from ..._core.backend import Spec
+from ..._core.types import Array, Module
+
+
+class Stack(NamedTuple):
+    """All but the first two fields are (n, K), by stream."""
+
+    columns: Array
+    """(n, K, M + K), a column to a row: M upper entries from the channel, then K lower ones."""
+    inner_rows: int
+    """How many entries inner products run over: MMSE counts the lower ones and ZF does not."""
+    scale: Array
+    energy: Array
+    """Of the upper entries."""
+    noise: Array
+    """The noise deviation, scaled like the column."""
+    diagonal: Array
+
+    @property
+    def common_scale(self) -> Array:
+        """(n, 1): that of the strongest column, which received vectors get."""
+        return self.scale.min(axis=1, keepdims=True)
+
+
+def reciprocal_power(xp: Module, x: Array) -> Array:
+    """The power of two that brings x near 1, as far as normal numbers go."""
+    reach = -int(np.finfo(x.dtype).minexp)
+    return xp.ldexp(xp.ones_like(x), xp.clip(-xp.frexp(x)[1], -reach, reach))
+
+
+def stack_channel(xp: Module, spec: Spec, channel: Array, sigma: Array) -> Stack:
+    """From (n, M, K) and (n,). A system that is not finite becomes a zero matrix."""
+    n, m, k = channel.shape
+    peak = xp.maximum(xp.abs(channel.real), xp.abs(channel.imag)).max(axis=1)
+    usable = xp.isfinite(channel).all(axis=(1, 2)) & (sigma >= 0)
+    peak = xp.where(usable[:, None], xp.maximum(peak, sigma[:, None]) if spec.mmse else peak, 0)
+    scale = reciprocal_power(xp, xp.where(peak > 0, peak, peak.max(axis=1, keepdims=True)))
+    upper = xp.where(usable[:, None, None], channel * scale[:, None, :], 0).transpose(0, 2, 1)
+
+    energy = power(upper).sum(axis=2)
+    noise, norm = xp.where(sigma >= 0, sigma, 0)[:, None] * scale, xp.sqrt(energy)
+    diagonal = xp.maximum(noise, spec.limits.least_noise * norm) if spec.mmse else norm
+    diagonal = xp.where(diagonal > 0, diagonal, 1)
+    columns = xp.zeros((n, k, m + k), spec.dtype)
+    columns[:, :, :m] = upper
+    columns[:, xp.arange(k), m + xp.arange(k)] = diagonal
+    return Stack(columns, m + k if spec.mmse else m, scale, energy, noise, diagonal)

@@ -1,0 +1,1 @@
+"""The ``cuda`` back end: fused kernels, compiled by CuPy."""

@@ -1,0 +1,53 @@
+"""Checks of a call's shapes and settings. Each error names the cause."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from .layout import Layout, layout_of
+from .types import Shape
+
+
+def check_channel(shape: Shape, mmse: bool) -> None:
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise ValueError(f"channel must have shape (..., antennas, streams), not {shape}")
+    if shape[-1] > shape[-2] and not mmse:
+        raise ValueError(
+            f"zero forcing cannot separate {shape[-1]} streams with {shape[-2]} antennas (channel "
+            f"shape {shape}); use method='mmse', or check whether the last two axes are swapped"
+        )
+
+
+def check_received(channel: Shape, batch: Shape, received: Shape) -> Layout:
+    """``batch`` is the channel's batch shape together with that of the noise."""
+    if received[-1:] != channel[-2:-1]:
+        raise ValueError(
+            f"received must have shape (..., {channel[-2]}) to match channel {channel}, "
+            f"not {received}: the antenna axis comes last"
+        )
+    try:
+        return layout_of(batch, received[:-1])
+    except ValueError:
+        noise = "" if batch == channel[:-2] else f" (with the noise, {batch})"
+        raise ValueError(
+            f"the leading axes of channel {channel}{noise} and received {received} do not "
+            "broadcast; they align from the right, as in channel (F, M, K), received (S, F, M)"
+        ) from None
+
+
+def parse_streams(streams: Any, count: int) -> tuple[int, ...]:
+    if hasattr(streams, "tolist"):
+        streams = streams.tolist()
+    try:
+        items = list(streams) if np.iterable(streams) else [streams]
+        if any(isinstance(item, bool | np.bool_) for item in items):
+            raise TypeError
+        indices = [operator.index(item) for item in items]
+    except TypeError:
+        raise ValueError(f"streams must be a list of integer indices, not {streams!r}") from None
+    if not all(-count <= index < count for index in indices):
+        raise ValueError(f"streams {indices} out of range: the channel has {count} streams")
+    return tuple(index % count for index in indices)

@@ -1,0 +1,1 @@
+"""One-shot functions over the same elimination, a file for each family."""

@@ -1,0 +1,89 @@
+"""Least squares, the pseudoinverse and QR."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .._core.arrays import Origin, complex_dtype, is_dask
+from .._core.backend import Backend, Spec
+from .._core.checks import check_channel
+from .._core.layout import layout_of
+from .._core.types import Array
+from .._detector import Detector, take
+from .steps import basis, blockwise, inverse, warn_erased
+
+
+def solve(
+    channel: Array, received: Array, *, streams: Sequence[int] | None = None, backend: str = "auto"
+) -> Array:
+    """Least-squares symbols ``(..., K)`` for ``channel (..., M, K)`` and ``received (..., M)``.
+
+    Warns if any were erased; ``Detector.detect`` tells which.
+
+    >>> solve([[2, 0], [1, 1]], [4, 5]).real.round(6).tolist()
+    [2.0, 3.0]
+    """
+    result = Detector("zf", backend=backend).detect(channel, received, streams=streams)
+    if not is_dask(result.symbols):
+        warn_erased(result.valid, "symbols were")
+    return result.symbols
+
+
+def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
+    """The rows ``(..., K, M)`` of the pseudoinverse of ``channel (..., M, K)``.
+
+    The row of a stream that cannot be recovered is 0, with a warning.
+
+    >>> inverse_vectors([[2, 0], [0, 4]]).real.round(6).tolist() == [[0.5, 0], [0, 0.25]]
+    True
+    """
+    rows, valid = inverse_rows(Detector(backend=backend), channel)
+    warn_erased(valid, "inverse vectors were")
+    return rows
+
+
+def inverse_rows(detector: Detector, channel: Array) -> tuple[Array, Array]:
+    """``inverse_vectors``, and which rows are valid in place of the warning."""
+    origin = Origin.of(channel)
+    with detector._working(origin) as home:
+        channel = take(channel, "channel", home)
+        check_channel(channel.shape, mmse=False)
+        *batch, m, k = channel.shape
+        spec, layout = Spec(complex_dtype(channel), m, k), layout_of(tuple(batch), ())
+
+        def compute(backend: Backend, block: Array) -> Sequence[Array]:
+            return inverse(backend, spec, block, 1)
+
+        tails = [((k, m), spec.dtype), ((k,), bool)]
+        rows, valid = blockwise(detector, home, spec, layout, compute, channel, None, tails)
+        return origin.give(rows), origin.give(valid)
+
+
+def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
+    """Reduced QR of ``channel (..., M, K)``, M >= K: ``Q (..., M, K)`` and ``R (..., K, K)``.
+
+    R is upper triangular with a real, non-negative diagonal. A column that depends on earlier
+    ones gives a zero column of Q and a zero row of R. A matrix with NaN or Inf gives zeros.
+
+    >>> q, r = qr([[3.0], [4.0]])
+    >>> q.real.round(6).tolist(), r.real.round(6).tolist()
+    ([[0.6], [0.8]], [[5.0]])
+    """
+    detector, origin = Detector(backend=backend), Origin.of(channel)
+    with detector._working(origin) as home:
+        channel = take(channel, "channel", home)
+        check_channel(channel.shape, mmse=True)
+        *batch, m, k = channel.shape
+        if k > m:
+            raise ValueError(f"qr needs at least as many rows as columns, not {channel.shape}")
+        spec, layout = Spec(complex_dtype(channel), m, k), layout_of(tuple(batch), ())
+
+        def compute(backend: Backend, block: Array) -> Sequence[Array]:
+            xp, rows = backend.xp, basis(backend, spec, block)
+            r = rows.conj() @ xp.where(xp.isfinite(block), block, 0)
+            r = xp.where(xp.eye(k, dtype=bool), xp.abs(r), xp.triu(r))
+            return xp.ascontiguousarray(rows.swapaxes(-1, -2)), r
+
+        tails = [((m, k), spec.dtype), ((k, k), spec.dtype)]
+        q, r = blockwise(detector, home, spec, layout, compute, channel, None, tails)
+        return origin.give(q), origin.give(r)

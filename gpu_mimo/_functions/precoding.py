@@ -1,0 +1,63 @@
+"""Downlink beams."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.arrays import Origin, compact, complex_dtype, module_of
+from .._core.backend import Backend, Spec
+from .._core.layout import by_system, by_vector, layout_of
+from .._core.types import Array
+from .._detector import Detector, take
+from .steps import blockwise, inverse, normalised, warn_erased
+
+
+def precode(
+    channel: Array, symbols: Array, regularization: float = 0.0, *, backend: str = "auto"
+) -> Array:
+    """Downlink antenna signals ``(..., M)`` for ``channel (..., K, M)`` and ``symbols (..., K)``.
+
+    The beams are the columns of ``H^H (H H^H + regularization I)^-1``, each scaled to unit norm.
+    A user who cannot be served gets no beam, and a vector that is not finite gives zeros; both
+    warn.
+
+    >>> precode([[2, 0], [0, 5]], [1, -1]).real.round(6).tolist()
+    [1.0, -1.0]
+    """
+    if np.ndim(regularization) or not 0 <= regularization < np.inf:
+        raise ValueError(f"regularization must be one number, 0 or more, not {regularization!r}")
+    detector, origin = Detector(backend=backend), Origin.of(channel, symbols)
+    with detector._working(origin) as home:
+        channel, symbols = take(channel, "channel", home), take(symbols, "symbols", home)
+        shapes = f"channel {channel.shape} and symbols {symbols.shape}"
+        try:
+            *batch, k, m = channel.shape
+            layout = layout_of(tuple(batch), symbols.shape[:-1])
+            if symbols.shape[-1:] != (k,) or not k or not m:
+                raise ValueError
+        except ValueError:
+            raise ValueError(f"{shapes} must broadcast as (..., K, M) and (..., K)") from None
+        if k > m and not regularization:
+            raise ValueError(
+                f"zero forcing cannot serve {k} users from {m} antennas ({shapes}); give a "
+                "regularization, or check whether the channel's last two axes are swapped"
+            )
+        channel = compact(channel, 2)
+        spec = Spec(complex_dtype(channel, symbols), m, k, mmse=bool(regularization > 0))
+        level = float(regularization) ** 0.5
+
+        def compute(backend: Backend, block: Array, vectors: Array) -> Sequence[Array]:
+            # The uplink of a reciprocal channel is its transpose, and has these beams as rows.
+            xp = backend.xp
+            rows, valid = inverse(backend, spec, block.swapaxes(-1, -2), level)
+            signal = by_vector(by_system(vectors) @ normalised(rows), vectors.shape)
+            return xp.where(xp.isfinite(signal).all(axis=-1, keepdims=True), signal, 0), valid
+
+        layout = layout_of(channel.shape[:-2], layout.batch)
+        tails = [((m,), spec.dtype), ((k,), bool)]
+        signal, valid = blockwise(detector, home, spec, layout, compute, channel, symbols, tails)
+        warn_erased(valid, "beams were")
+        warn_erased(module_of(symbols).isfinite(symbols).all(axis=-1), "symbol vectors were")
+        return origin.give(signal)

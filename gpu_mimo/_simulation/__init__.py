@@ -1,0 +1,1 @@
+"""Seeded slots, error rates and timing, for the commands and the benchmarks."""

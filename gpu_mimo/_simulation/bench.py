@@ -1,0 +1,126 @@
+"""Times each back end, and the usual Gram-matrix solver, on one zero-forcing slot."""
+
+from __future__ import annotations
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends import NAMES
+from .._core.arrays import move
+from .._core.backend import BackendUnavailableError
+from .._core.types import Array, Module
+from .._detector import Detector
+
+
+class Contender(NamedTuple):
+    name: str
+    data: str
+    """``host``; or for a GPU, ``resident`` or ``transfers``."""
+    detector: Detector | None
+    """None if it cannot run."""
+    reason: str = ""
+    peer: bool = False
+
+
+def flops(m: int, k: int, symbols: int) -> int:
+    """Per subcarrier: 8 M K^2 to eliminate, and 16 M K to project each symbol."""
+    return 8 * m * k * (k + 2 * symbols)
+
+
+def least_flops(m: int, k: int, symbols: int) -> int:
+    """Per subcarrier, what every contender does: 8 M K^2 to factor, and 8 M K for each symbol."""
+    return 8 * m * k * (k + symbols)
+
+
+def contenders(threads: int | None, device: int | None) -> Iterator[Contender]:
+    for name in NAMES:
+        try:
+            detector, reason = Detector("zf", None, name, threads=threads, device=device), ""
+        except BackendUnavailableError as error:
+            detector, reason = None, str(error)
+        places = ("resident", "transfers") if name in ("cuda", "cupy") else ("host",)
+        for data in places:
+            yield Contender(name, data, detector, reason)
+        if name in ("cupy", "numpy"):
+            label = "CuPy" if name == "cupy" else "NumPy"
+            for data in places:
+                yield Contender(f"{label} Gram + solve", data, detector, reason, peer=True)
+
+
+def gram_solve(xp: Module, channel: Array, received: Array) -> Array:
+    """The peer: one factorisation per subcarrier, with ``received`` as (F, M, S)."""
+    adjoint = channel.conj().swapaxes(-1, -2)
+    return xp.linalg.solve(adjoint @ channel, adjoint @ received)
+
+
+def exact_symbols(channel: Array, received: Array) -> Array:
+    """(S, F, K), by Householder QR in complex128."""
+    q, r = np.linalg.qr(channel.astype(np.complex128))
+    rotated = q.conj().swapaxes(-1, -2) @ received.transpose(1, 2, 0)
+    return np.linalg.solve(r, rotated).transpose(2, 0, 1)
+
+
+def _on_host(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _on_gpu(cupy: Module, call: Callable[[], Any]) -> float:
+    start, end = cupy.cuda.Event(), cupy.cuda.Event()
+    start.record()
+    call()
+    end.record()
+    end.synchronize()
+    return float(cupy.cuda.get_elapsed_time(start, end)) / 1e3
+
+
+def measure(
+    contender: Contender, channel: Array, received: Array, seconds: float
+) -> tuple[float, Array]:
+    """The median time of a call, over about ``seconds``, and the symbols (S, F, K) it gives."""
+    detector = contender.detector
+    assert detector is not None
+    xp = detector._backend.xp
+    with detector._backend.scope():
+        y = np.ascontiguousarray(received.transpose(1, 2, 0) if contender.peer else received)
+        home = xp if contender.data == "resident" else np
+        h, y = move(channel, home), move(y, home)
+
+        def call() -> Array:
+            if contender.peer:
+                return move(gram_solve(xp, move(h, xp), move(y, xp)), home)
+            return detector.detect(h, y).symbols
+
+        clock = _on_host if xp is np else partial(_on_gpu, xp)
+        symbols = move(call(), np)  # compiles, and warms caches and memory pools
+        if xp is not np:
+            clock(call)
+        times: list[float] = []
+        deadline = time.perf_counter() + seconds
+        while len(times) < 3 or (time.perf_counter() < deadline and len(times) < 1000):
+            times.append(clock(call))
+    return statistics.median(times), symbols.transpose(2, 0, 1) if contender.peer else symbols
+
+
+def describe_machine() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(x for x in lines if x.startswith("model name")).split(":", 1)[1].strip()
+    versions = {"python": platform.python_version()}
+    for package in "gpu_mimo", "numpy", "scipy", "cupy", "cupy-cuda12x", "cupy-cuda13x":
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    hardware = {"processor": processor, "cores": os.cpu_count(), "system": platform.platform()}
+    return {"hardware": hardware, "versions": versions}

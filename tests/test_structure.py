@@ -1,0 +1,51 @@
+"""Imports run one way, and what earlier releases wrote still loads."""
+
+import ast
+import graphlib
+import importlib.util
+import pickle
+
+from conftest import ROOT
+from reference import link
+
+# Each part may import only from those before it.
+LAYERS = "_core _backends _result _dask _detector _functions ofdm nr sionna _simulation _files _cli"
+
+
+def imports():
+    """Every (importer, imported) among the package's modules, also from within functions."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "gpu_mimo").rglob("*.py")
+    }
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                relative = "." * node.level + (node.module or "")
+                source = importlib.util.resolve_name(relative, name.rpartition(".")[0])
+                for alias in node.names:
+                    choices = f"{source}.{alias.name}", source, f"{source}.__init__"
+                    yield name, next(choice for choice in choices if choice in paths)
+
+
+def test_imports_run_one_way():
+    order, sorter = LAYERS.split(), graphlib.TopologicalSorter()
+    for importer, imported in imports():
+        sorter.add(importer, imported)
+        upper, lower = (name.split(".")[1] for name in (importer, imported))
+        if not (upper.startswith("__") or lower.startswith("__")):
+            assert order.index(lower) <= order.index(upper), (importer, imported)
+    assert len(list(sorter.static_order())) > 40  # raises on a cycle
+
+
+def test_a_detector_pickled_by_the_first_release():
+    detector = pickle.loads(
+        b"\x80\x02cgpu_mimo._detector\nDetector\nq\x00)\x81q\x01}q\x02(X\x07\x00\x00\x00_methodq\x03"
+        b"X\x08\x00\x00\x00mmse-sicq\x04X\x0b\x00\x00\x00_modulationq\x05X\x05\x00\x00\x0016qamq\x06"
+        b"X\x05\x00\x00\x00_bitsq\x07K\x04X\x05\x00\x00\x00_mmseq\x08\x88X\t\x00\x00\x00_sic_bitsq"
+        b"\tK\x04X\x08\x00\x00\x00_requestq\nX\x05\x00\x00\x00numpyq\x0bK\x01N\x87q\x0c"
+        b"X\x08\x00\x00\x00_backendq\rNub."
+    )
+    channel, received, _, bits = link(0, 12, 5, noise=0.01)
+    assert repr(detector) == "Detector('mmse-sic', '16qam', backend='numpy')"
+    assert (detector.detect(channel, received, 0.01).bits == bits).all()
