@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import os
+import sys
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import channels
 import machine
 import numpy as np
 import peers
@@ -18,15 +21,22 @@ import gpu_mimo as gm
 from gpu_mimo._simulation.bench import describe_machine, exact_symbols
 from gpu_mimo._simulation.slots import Slot, rayleigh, transmit
 
-# Antennas, streams, symbols, subcarriers, and the ratio aimed at.
+# Antennas, streams, symbols and subcarriers.
 CASES = [
-    (4, 4, 14, 3276, 10),
-    (32, 8, 14, 3276, 5),
-    (64, 16, 1, 3276, 5),
-    (64, 16, 14, 3276, 5),
-    (128, 32, 14, 3276, 4),
-    (256, 64, 14, 816, 2.5),
+    (4, 4, 14, 3276),
+    (32, 8, 14, 3276),
+    (64, 16, 1, 3276),
+    (64, 16, 14, 3276),
+    (128, 32, 14, 3276),
+    (256, 64, 14, 816),
 ]
+AVX2 = {
+    "GPU_MIMO_ISA": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+}
 PEERS = ["PyTorch Gram + Cholesky", "PyTorch gels", "NumPy Gram + solve", "Sionna"]
 
 
@@ -60,9 +70,9 @@ def zero_forcing(threads: int, rounds: int) -> None:
     peak, bandwidth = machine.limits(threads)
     print(f"FMA peak {peak / 1e9:.0f} GFLOP/s, read bandwidth {bandwidth / 1e9:.1f} GB/s")
     print_header(
-        ["M x K, symbols", "native", *PEERS, "ratio", "aim", "share of limit", "fastest form"]
+        ["M x K, symbols", "native", *PEERS, "ratio", "from cold", "share of limit", "fastest form"]
     )
-    for m, k, symbols, count, aim in CASES:
+    for m, k, symbols, count in CASES:
         slot = make_slot(m, k, symbols, count)
         exact = exact_symbols(slot.channel[:16], slot.received[:, :16])
         own = peers.Form("native", "", ours(slot, threads), np.asarray)
@@ -70,6 +80,8 @@ def zero_forcing(threads: int, rounds: int) -> None:
         best = fastest_forms(forms, exact)
         times = interleaved({peer: form.run for peer, form in best.items()}, rounds)
         rival = min(PEERS, key=times.__getitem__)
+        rivals = sorted(PEERS, key=times.__getitem__)[:2]
+        cold = interleaved({peer: best[peer].run for peer in ["native", *rivals]}, rounds, True)
         # The least that the method needs: with the short cut, a symbol costs 8 M K.
         arithmetic = count * 8 * m * k * (k + symbols) / peak
         traffic = count * 8 * (m * k + symbols * (m + k)) / bandwidth
@@ -78,73 +90,108 @@ def zero_forcing(threads: int, rounds: int) -> None:
             f"{m}x{k}, {symbols}",
             *(ms(times[name]) for name in ["native", *PEERS]),
             f"{times[rival] / times['native']:.1f}",
-            aim,
+            f"{min(cold[peer] for peer in rivals) / cold['native']:.1f}",
             f"{max(arithmetic, traffic) / times['native']:.0%} ({bound})",
             f"{rival.split()[0]}: {best[rival].variant}",
         )
 
 
-def other_ratios(threads: int, rounds: int) -> None:
-    print_header(["A", "ms", "B", "ms", "A / B", "aim"])
+def ratios(rounds: int) -> Callable[[str, Callable[[], Any], str, Callable[[], Any]], None]:
+    """Starts a table, and returns what adds a row to it."""
+    print_header(["A", "ms", "B", "ms", "A / B"])
 
-    def pair(first: str, a: Callable[[], Any], second: str, b: Callable[[], Any], aim: str) -> None:
+    def pair(first: str, a: Callable[[], Any], second: str, b: Callable[[], Any]) -> None:
         one, two = interleaved({1: a, 2: b}, rounds).values()
-        print_row(first, ms(one), second, ms(two), f"{one / two:.2f}", aim)
+        print_row(first, ms(one), second, ms(two), f"{one / two:.2f}")
 
+    return pair
+
+
+def in_practice(threads: int, rounds: int) -> None:
+    """Correlated channels, coloured noise, and a channel for each resource block."""
+    pair, rng, slot = ratios(rounds), np.random.default_rng(1), make_slot(64, 16)
+    for name, channel in {
+        "correlation 0.8": rayleigh(rng, 3276, 64, 16, 0.8),
+        "3GPP urban": channels.urban_slot(3276, 16),
+    }.items():
+        other = transmit(rng, channel, 14, "64qam", 8)
+        soft = [ours(each, threads, "mmse", "llrs") for each in (other, slot)]
+        pair(f"MMSE with LLRs, {name}", soft[0], "Rayleigh", soft[1])
+        pair(
+            f"ZF with no noise given, {name}", ours(other, threads), "Rayleigh", ours(slot, threads)
+        )
+
+    detector = gm.Detector("mmse", "64qam", "native", threads=threads)
+    h, y = slot.channel.reshape(273, 12, 64, 16), slot.received.reshape(14, 273, 12, 64)
+    for name, count in ("resource block", 1), ("subcarrier", 12):
+        jammers = rayleigh(rng, 273 * count, 64, 2).reshape(273, count, 64, 2)
+        covariance = jammers @ jammers.conj().mT + np.eye(64, dtype=np.float32) * slot.noise_var
+        coloured = partial(detector.detect, h, y, noise_cov=covariance)
+        white = partial(detector.detect, h, y, slot.noise_var)
+        pair(f"MMSE, a `noise_cov` per {name}", coloured, "`noise_var`", white)
+
+    blocks = make_slot(64, 16, 168, 273)
+    exact = exact_symbols(blocks.channel[:16], blocks.received[:, :16])
+    peer = fastest_forms(peers.resource_blocks(blocks, threads), exact)["PyTorch"]
+    y = np.ascontiguousarray(blocks.received.reshape(14, 12, 273, 64).swapaxes(1, 2))
+    zf = partial(gm.Detector(backend="native", threads=threads).detect, blocks.channel[:, None], y)
+    pair(f"PyTorch with weights ({peer.variant})", peer.run, "ZF, a channel per block", zf)
+
+
+def other_ratios(threads: int, rounds: int) -> None:
+    pair = ratios(rounds)
     slot = make_slot(64, 16)
     zf, soft = ours(slot, threads), ours(slot, threads, "mmse", "llrs")
     sionna = fastest_forms(peers.sionna_detector(slot), soft())["Sionna"]
-    pair("Sionna `LinearDetector`", sionna.run, "MMSE with 64-QAM LLRs", soft, "30 or more")
+    pair("Sionna `LinearDetector`", sionna.run, "MMSE with 64-QAM LLRs", soft)
     for (m, k), (round_m, round_k) in (
         ((61, 13), (64, 16)),
         ((31, 7), (32, 8)),
         ((65, 17), (64, 16)),
     ):
         odd, even = (ours(make_slot(*size), threads) for size in ((m, k), (round_m, round_k)))
-        pair(f"{m}x{k}", odd, f"{round_m}x{round_k}", even, "1.5 or less")
+        pair(f"{m}x{k}", odd, f"{round_m}x{round_k}", even)
     for m, k in (64, 16), (4, 4):
         small = make_slot(m, k, count=12)
         columns = np.ascontiguousarray(small.received.transpose(1, 2, 0))
         gram = partial(peers.numpy_gram, small.channel, columns)
         name = f"NumPy Gram + solve, {m}x{k}, 12 subcarriers"
-        pair(name, gram, "native", ours(small, threads), "1 or more")
-    pair("1 thread", ours(slot, 1), "2 threads", ours(slot, 2), "1.7 or more")
+        pair(name, gram, "native", ours(small, threads))
+    pair("1 thread", ours(slot, 1), "2 threads", ours(slot, 2))
     pinv, array = partial(np.linalg.pinv, slot.channel), ours(slot, threads, backend="numpy")
-    pair("`numpy.linalg.pinv` alone", pinv, "the numpy back end", array, "1 or more")
+    pair("`numpy.linalg.pinv` alone", pinv, "the numpy back end", array)
     for backend in "native", "numpy":
         tenfold = ours(make_slot(64, 16, count=32760), threads, backend=backend)
         once = ours(slot, threads, backend=backend)
-        pair(f"32760 subcarriers, {backend}", tenfold, "3276", once, "11 or less")
+        pair(f"32760 subcarriers, {backend}", tenfold, "3276", once)
     for symbols in 1, 14:
         square = make_slot(16, 16, symbols, modulation="16qam", snr_db=13)
         sic, linear = (ours(square, threads, method) for method in ("mmse-sic", "mmse"))
-        pair(f"`mmse-sic`, 16x16, {symbols}", sic, "`mmse`", linear, "2 or less")
-    pair("`streams=[3]`", ours(slot, threads, streams=[3]), "all 16 streams", zf, "below 1")
+        pair(f"`mmse-sic`, 16x16, {symbols}", sic, "`mmse`", linear)
+    pair("`streams=[3]`", ours(slot, threads, streams=[3]), "all 16 streams", zf)
     one = gm.Detector(backend="native", threads=threads).prepare(slot.channel, streams=[3])
     prepared = gm.Detector(backend="native", threads=threads).prepare(slot.channel)
-    pair("`prepared.detect`", partial(prepared.detect, slot.received), "`detect`", zf, "below 1")
+    pair("`prepared.detect`", partial(prepared.detect, slot.received), "`detect`", zf)
     single, every = (partial(each.detect, slot.received) for each in (one, prepared))
-    pair("prepared, `streams=[3]`", single, "all 16 streams", every, "below 1")
-    alike = np.tile(slot.noise_var * (np.eye(64) + 0.5), (3276, 1, 1)).astype(np.complex64)
-    mmse = partial(gm.Detector("mmse", backend="native", threads=threads).detect, *slot[:2])
-    coloured, white = partial(mmse, noise_cov=alike), partial(mmse, slot.noise_var)
-    pair("a `noise_cov` per subcarrier", coloured, "`noise_var`", white, "none")
+    pair("prepared, `streams=[3]`", single, "all 16 streams", every)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--only", choices=["zf", "other"])
+    parser.add_argument("--only", choices=["zf", "practice", "other"])
+    parser.add_argument("--avx2", action="store_true", help="hold every contender to AVX2")
     args = parser.parse_args()
+    if args.avx2 and not AVX2.items() <= os.environ.items():  # libraries read these as they load
+        os.execve(sys.executable, [sys.executable, *sys.argv], {**os.environ, **AVX2})
     keep_freed_memory()
     torch.set_num_threads(args.threads)
     print(describe_machine(), "PyTorch", torch.__version__)
     with threadpool_limits(args.threads), torch.no_grad():
-        if args.only != "other":
-            zero_forcing(args.threads, args.rounds)
-        if args.only != "zf":
-            other_ratios(args.threads, args.rounds)
+        for name, table in ("zf", zero_forcing), ("practice", in_practice), ("other", other_ratios):
+            if args.only in (None, name):
+                table(args.threads, args.rounds)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_mimo._backends.cuda.plan import DeviceLimits, Program, ceil_div, plan_for
+from gpu_mimo._backends.cuda.programs import Program, detection
+from gpu_mimo._backends.cuda.tiling import DeviceLimits, ceil_div, tiling_for
 from gpu_mimo._core.backend import Spec
 
 # Threads and kilobytes of shared memory per multiprocessor. Each has 65536 registers.
 ARCHITECTURES = {
+    70: (2048, 96),
     75: (1024, 64),
     80: (2048, 164),
     89: (1536, 100),
@@ -72,32 +74,35 @@ def compile_program(program: Program, architecture: int) -> dict[str, Resources]
     }
 
 
-def occupancy(used: Resources, threads: int, architecture: int) -> float:
-    """The share of a multiprocessor's threads that registers and shared memory leave room for."""
+def resident_warps(used: Resources, threads: int, architecture: int) -> int:
+    """The warps that a multiprocessor's registers and shared memory leave room for."""
     most_threads, shared_kb = ARCHITECTURES[architecture]
     warps_by_registers = 16384 // (ceil_div(used.registers, 8) * 8 * 32) * 4
+    reserved = 1024 if architecture >= 80 else 0
     blocks = min(
         warps_by_registers // (threads // 32),
-        shared_kb * 1024 // (used.shared_bytes + 1024),
+        shared_kb * 1024 // (ceil_div(used.shared_bytes, 256) * 256 + reserved),
         most_threads // threads,
+        16,
     )
-    return blocks * threads / most_threads
+    return blocks * threads // 32
 
 
 def main() -> None:
-    print("NVRTC {}.{}; ZF, complex64, 14 symbols".format(*_nvrtc().getVersion()))
-    print("Each cell: registers, bytes spilled, occupancy\n")
+    print("NVRTC {}.{}; ZF, complex64".format(*_nvrtc().getVersion()))
+    print("Each cell: registers, bytes spilled, resident warps\n")
     names = " | ".join(f"sm_{architecture}" for architecture in ARCHITECTURES)
-    print(f"| size | threads | shared bytes | {names} |\n|" + "---|" * (3 + len(ARCHITECTURES)))
+    print(f"| size | team | shared bytes | {names} |\n|" + "---|" * (3 + len(ARCHITECTURES)))
     for m, k in SIZES:
-        plan = plan_for(Spec(np.dtype(np.complex64), m, k), DeviceLimits())
-        assert plan is not None
-        threads, cells = plan.block(k, 14)[2], []
+        spec, cells = Spec(np.dtype(np.complex64), m, k), []
+        tiling = tiling_for(spec, DeviceLimits())
+        assert tiling is not None
         for architecture in ARCHITECTURES:
-            used = compile_program(plan.program, architecture)["eliminate"]
-            share = occupancy(used, threads, architecture)
-            cells.append(f"{used.registers}, {used.spilled_bytes}, {share:.0%}")
-        print(f"| {m}x{k} | {threads} | {used.shared_bytes} | {' | '.join(cells)} |")
+            used = compile_program(detection(spec, tiling), architecture)["eliminate"]
+            warps = resident_warps(used, tiling.threads, architecture)
+            cells.append(f"{used.registers}, {used.spilled_bytes}, {warps}")
+        team = f"{tiling.row_lanes}x{tiling.column_lanes}"
+        print(f"| {m}x{k} | {team} | {used.shared_bytes} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

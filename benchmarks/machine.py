@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import subprocess
 import tempfile
 import time
@@ -17,7 +18,9 @@ def limits(threads: int) -> tuple[float, float]:
     """The best of many tries, in FLOP/s and bytes/s."""
     with tempfile.TemporaryDirectory() as folder:
         built, source = Path(folder) / "machine.so", Path(__file__).with_suffix(".cpp")
-        flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
+        held = os.environ.get("GPU_MIMO_ISA") == "avx2"
+        isa = "-march=haswell" if held else "-march=native"
+        flags = ["-O2", isa, "-ffp-contract=fast", "-shared", "-fPIC"]
         subprocess.run(["c++", *flags, source, "-o", built], check=True)
         library = ctypes.CDLL(str(built))
     library.multiply_add.restype = library.read_all.restype = ctypes.c_double

@@ -107,6 +107,25 @@ def zero_forcing(slot: Slot, threads: int) -> Iterator[Form]:
         )
 
 
+def _by_weights(h: Any, y: Any) -> Any:
+    adjoint = h.mH.resolve_conj()
+    return y @ torch.cholesky_solve(adjoint, torch.linalg.cholesky_ex(adjoint @ h)[0]).mT
+
+
+def resource_blocks(slot: Slot, threads: int) -> Iterator[Form]:
+    """PyTorch works out each channel's weights, and multiplies all its vectors by them."""
+    h = torch.from_numpy(slot.channel)
+    rows = torch.from_numpy(slot.received).transpose(0, 1).contiguous()
+    for name, y in ("row-major", rows), ("column-major", rows.mT.contiguous().mT):
+        for size in len(h), 8, 35:
+            pieces = _pieces(size, h, y)
+            run = partial(_pooled, _by_weights, pieces, threads)
+            if size == len(h):
+                run = partial(_each, _by_weights, pieces)
+            variant = f"{name}, {'whole' if size == len(h) else f'pooled in {size}s'}"
+            yield Form("PyTorch", variant, run, lambda x: np.concatenate(x).swapaxes(0, 1))
+
+
 def _sionna_inputs(slot: Slot) -> tuple[Any, Any, Any]:
     covariance = slot.noise_var * torch.eye(slot.channel.shape[1], dtype=torch.complex64)
     return torch.from_numpy(slot.received), torch.from_numpy(slot.channel), covariance

@@ -7,7 +7,10 @@ import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any, TypeVar
+
+import numpy as np
 
 Key = TypeVar("Key")
 _PAUSE = 0.02  # for the last contender's threads to stop spinning
@@ -32,11 +35,27 @@ def _burst(call: Callable[[], Any]) -> float:
     return statistics.median(times)
 
 
-def interleaved(calls: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, float]:
-    """Median seconds per call, after a call of each to warm up."""
+@cache
+def _ballast() -> Any:
+    return np.ones(1 << 27)  # a gigabyte, over twice the largest last-level caches
+
+
+def _from_cold(call: Callable[[], Any]) -> float:
+    _ballast()[::8] += 1
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def interleaved(
+    calls: Mapping[Key, Callable[[], Any]], rounds: int, cold: bool = False
+) -> dict[Key, float]:
+    """Median seconds per call, after one of each to warm up. ``cold`` empties the caches."""
     for call in calls.values():
         call()
-    times = [[_burst(call) for call in calls.values()] for _ in range(rounds)]
+    times = [
+        [(_from_cold if cold else _burst)(call) for call in calls.values()] for _ in range(rounds)
+    ]
     return dict(zip(calls, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 

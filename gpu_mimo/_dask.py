@@ -28,8 +28,9 @@ def _detect_chunk(detect: Detect, names: list[str], streams: Any, *chunks: Array
     return holder
 
 
-def _field(holder: Any, name: str) -> Array:
-    return getattr(holder.item(), name)
+def _field(holder: Any, name: str, arguments: tuple[Any, ...]) -> Array:
+    field = getattr(holder.item(), name)
+    return field(*arguments) if arguments else field
 
 
 class LazyResult(Result):
@@ -43,11 +44,12 @@ class LazyResult(Result):
     def __repr__(self) -> str:
         return f"Result(symbols: {self.symbols.shape} {self.symbols.dtype}, lazy)"
 
-    def _lazy(self, name: str) -> Array:
-        example, rank = getattr(self._sample, name), self._chunks.ndim
+    def _lazy(self, name: str, *arguments: Any) -> Array:
+        field = partial(_field, name=name, arguments=arguments)
+        example, rank = field(np.array(self._sample)), self._chunks.ndim
         tail = dict(enumerate(example.shape[1:], rank))
         return da.blockwise(
-            partial(_field, name=name),
+            field,
             (*range(rank), *tail),
             self._chunks,
             tuple(range(rank)),
@@ -64,8 +66,16 @@ class LazyResult(Result):
     def noise_var(self) -> Array | None:
         return None if self._sample.noise_var is None else self._lazy("noise_var")
 
-    def _demap(self, soft: bool) -> Array:
-        return self._lazy("llrs" if soft else "bits")
+    @property
+    def llrs(self) -> Array:
+        return self._lazy("llrs")
+
+    @property
+    def bits(self) -> Array:
+        return self._lazy("bits")
+
+    def quantized_llrs(self, scale: float) -> Array:
+        return self._lazy("quantized_llrs", scale)
 
 
 def detect_lazily(
@@ -103,7 +113,7 @@ def detect_lazily(
         for name, array in arrays.items()
     }
     if noise_var is not None and not is_dask(noise_var):
-        from_variance(noise_var, arrays["received"].shape[-1], np.float64)
+        from_variance(noise_var, arrays["received"].shape[-1])
     sample = detect(**empty, streams=streams)
 
     operands: list[Any] = []

@@ -2,41 +2,54 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from ._backends import get_backend
-from ._core.arrays import HOST, Origin, as_array, complex_dtype, is_dask, move
+from ._core import problem
+from ._core.arrays import ANYWHERE, Origin, on_device, take
 from ._core.backend import Backend
-from ._core.constellation import BITS, canonical_name
-from ._core.problem import Problem, detect_plainly
+from ._core.checks import whole_number
+from ._core.constellation import Constellation
+from ._core.plan import Method
 from ._core.types import Array, Module
 from ._result import Result
 
-METHODS = ("zf", "mmse", "zf-sic", "mmse-sic")
+METHODS = ("zf", "mmse", "zf-sic", "mmse-sic", "ep")
+_ITERATIONS = 10
 
 
-def _count(name: str, value: Any, least: int) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
-    return int(value)
+def parse_method(method: str, iterations: Any) -> tuple[str, int]:
+    """The method's name, and its iterations: 0 for all but expectation propagation."""
+    name = str(method).lower().replace("_", "-")
+    if name not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if name != "ep" and iterations is not None:
+        raise ValueError(f"iterations is a setting of method 'ep', not of {name!r}")
+    count = _ITERATIONS if iterations is None else whole_number("iterations", iterations, 1, 1000)
+    return name, count * (name == "ep")
+
+
+def method_of(name: str, iterations: int, orders: tuple[int, ...], energy: float = 1.0) -> Method:
+    linear = name in ("zf", "mmse")
+    return Method(not name.startswith("zf"), () if linear else orders, iterations, energy**0.5)
 
 
 class Detector:
     """Recovers x from y = H x + n, for batches of channels with M antennas and K streams.
 
     Args:
-        method: ``"zf"``, ``"mmse"``, or either with ``"-sic"`` for successive cancellation.
+        method: ``"zf"``, ``"mmse"``, either with ``"-sic"`` for successive cancellation, or
+            ``"ep"`` for expectation propagation.
         modulation: ``"bpsk"``, ``"qpsk"`` or ``"16qam"`` to ``"1024qam"`` (3GPP TS 38.211).
-            Bits, LLRs and cancellation need one.
+            Bits, LLRs and the nonlinear methods need one. ``"zf"`` and ``"mmse"`` also take 2^b
+            complex points at the scale sent; point i has the bits of i, most significant first.
         backend: ``"cuda"``, ``"cupy"``, ``"native"``, ``"numpy"``, or ``"auto"`` for the best
             that works. One asked for by name that cannot run raises BackendUnavailableError.
+        iterations: Of ``"ep"``; 10 by default.
         threads: The most threads that ``native`` may use.
         device: The GPU to use. By default, that of the arrays, or else the current one.
 
@@ -51,31 +64,43 @@ class Detector:
     def __init__(
         self,
         method: str = "zf",
-        modulation: str | None = None,
+        modulation: str | Array | None = None,
         backend: str = "auto",
         *,
+        iterations: int | None = None,
         threads: int | None = None,
         device: int | None = None,
     ) -> None:
-        self._method = str(method).lower().replace("_", "-")
-        if self._method not in METHODS:
-            raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-        self._modulation = None if modulation is None else canonical_name(modulation)
-        self._bits = BITS[self._modulation] if self._modulation else 0
-        self._mmse = self._method.startswith("mmse")
-        self._sic_bits = self._bits if self._method.endswith("-sic") else 0
-        if self._method.endswith("-sic") and not self._bits:
-            raise ValueError(f"{self._method} cancels decided symbols, so it needs a modulation")
-        self._request = (backend, _count("threads", threads, 1), _count("device", device, 0))
-        self._backend = get_backend(*self._request)
+        self._configure(method, modulation, iterations)
+        threads = None if threads is None else whole_number("threads", threads, 1)
+        device = None if device is None else whole_number("device", device, 0)
+        self._request = (backend, threads, device)
+        self._resolved: Backend | None = get_backend(*self._request)
+
+    def _configure(self, method: str, modulation: Any, iterations: int | None) -> None:
+        name, iterations = parse_method(method, iterations)
+        self._name = name
+        self._constellation = found = None if modulation is None else Constellation.of(modulation)
+        orders, energy = ((found.bits,), found.energy) if found else ((0,), 1.0)
+        self._method = method_of(name, iterations, orders, energy)
+        if self._method.orders and found is None:
+            raise ValueError(f"{name} weighs the possible symbols, so it needs a modulation")
+        if self._method.orders and found and found.points:
+            raise ValueError(f"{name} needs a modulation by name; only zf and mmse take points")
 
     @property
     def method(self) -> str:
-        return self._method
+        return self._name
 
     @property
-    def modulation(self) -> str | None:
-        return self._modulation
+    def modulation(self) -> str | Array | None:
+        """Its name, or its points."""
+        found = self._constellation
+        return None if found is None else found.name or np.array(found.points)
+
+    @property
+    def iterations(self) -> int | None:
+        return self._method.iterations or None
 
     @property
     def backend(self) -> str:
@@ -83,35 +108,40 @@ class Detector:
         return self._backend.name
 
     def __repr__(self) -> str:
-        return f"Detector({self.method!r}, {self.modulation!r}, backend={self.backend!r})"
+        found = self._constellation
+        modulation = f"<{len(found.points)} points>" if found and found.points else None
+        iterations = f", iterations={self.iterations}" if self.iterations else ""
+        return (
+            f"Detector({self.method!r}, {modulation or repr(self.modulation)}, "
+            f"backend={self.backend!r}{iterations})"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_backend": None}
+        settings = {"_method": self.method, "_modulation": self.modulation}
+        return {**settings, "_iterations": self.iterations, "_request": self._request}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _backend=get_backend(*state["_request"]))
+        self._configure(state["_method"], state["_modulation"], state.get("_iterations"))
+        # Not found until it is used: a Dask scheduler unpickles tasks, and may have no GPU.
+        self._request, self._resolved = state["_request"], None
 
     def _get_backend(self) -> Backend:
-        return self._backend
+        if self._resolved is None:
+            self._resolved = get_backend(*self._request)
+        return self._resolved
 
-    @contextmanager
-    def _working(self, origin: Origin) -> Iterator[Module]:
-        """Enter the right device and stream; yield the module whose arrays hold the results."""
-        on_gpu, device = self._backend.xp is not np, self._request[2]
-        if on_gpu and None not in (device, origin.device) and device != origin.device:
+    _backend = property(_get_backend)
+
+    def _place(self, origin: Origin) -> tuple[AbstractContextManager[Any], Module]:
+        """The device and stream to work in, and the module whose arrays hold the results."""
+        backend, device = self._get_backend(), self._request[2]
+        if origin.device is None:
+            return ANYWHERE if backend.xp is np else backend.scope(), np
+        if device is not None and device != origin.device and backend.xp is not np:
             raise ValueError(
                 f"the arrays are on GPU {origin.device}, but the detector has device={device}"
             )
-        with origin.scope(), self._backend.scope():
-            yield np if origin.device is None else self._backend.xp
-
-    def _problem(self, home: Module, channel: Array, dtype: Any, **options: Any) -> Problem:
-        return Problem(
-            self._backend, home, channel, dtype, mmse=self._mmse, sic_bits=self._sic_bits, **options
-        )
-
-    def _result(self, problem: Problem, received: Array, origin: Origin) -> Result:
-        return Result(problem.detect(received), origin, self._bits, self._get_backend)
+        return origin.scope(), backend.xp
 
     def detect(
         self,
@@ -133,27 +163,24 @@ class Detector:
 
         Data that cannot be decoded erases its own streams; a malformed call raises ValueError.
         """
-        if noise_cov is None and streams is None:
-            method = (self._backend, self._mmse, self._sic_bits)
-            if estimates := detect_plainly(*method, channel, received, noise_var):
-                return Result(estimates, HOST, self._bits, self._get_backend)
-        arrays = (channel, received, noise_var, noise_cov)
-        if any(map(is_dask, arrays)):
+        origin = Origin.of(channel, received, noise_var, noise_cov)
+        if origin.dask:
             from ._dask import detect_lazily
 
             return detect_lazily(self.detect, channel, received, noise_var, noise_cov, streams)
-        origin = Origin.of(*arrays)
-        with self._working(origin) as home:
-            channel, received = take(channel, "channel", home), take(received, "received", home)
-            problem = self._problem(
+        scope, home = self._place(origin)
+        with scope:
+            estimates = problem.detect(
+                self._get_backend(),
                 home,
-                channel,
-                complex_dtype(channel, received),
-                noise_var=noise_var,
-                noise_cov=noise_cov,
-                streams=streams,
+                self._method,
+                take(channel, "channel", home),
+                take(received, "received", home),
+                noise_var,
+                noise_cov,
+                streams,
             )
-            return self._result(problem, received, origin)
+            return Result(estimates, origin, self._constellation, self._get_backend)
 
     def prepare(
         self,
@@ -165,41 +192,34 @@ class Detector:
     ) -> Prepared:
         """Eliminate ``channel`` now, for vectors that arrive later. Arguments as in ``detect``."""
         origin = Origin.of(channel, noise_var, noise_cov)
-        with self._working(origin) as home:
+        (scope, home), backend = self._place(origin), self._get_backend()
+        with scope:
             channel = take(channel, "channel", home)
-            problem = self._problem(
-                home,
-                channel,
-                complex_dtype(channel),
-                noise_var=noise_var,
-                noise_cov=noise_cov,
-                streams=streams,
+            factored = problem.Factored(
+                backend, home, self._method, channel, noise_var, noise_cov, streams
             )
-            problem.prepare()
-        return Prepared(self, problem, origin)
-
-
-def take(value: Array, name: str, home: Module) -> Array:
-    """The caller's array as NumPy or CuPy. Host arrays are left for the blocks to upload."""
-    array = as_array(value, name)
-    return move(array, np) if home is np else array
+            gpu = None if backend.xp is np else backend.xp.cuda.runtime.getDevice()
+        return Prepared(self, factored, origin, gpu)
 
 
 class Prepared:
     """Eliminated channels, made by ``Detector.prepare``. It keeps no reference to its inputs."""
 
-    def __init__(self, detector: Detector, problem: Problem, origin: Origin) -> None:
+    def __init__(
+        self, detector: Detector, factored: problem.Factored, origin: Origin, gpu: int | None
+    ) -> None:
         self._detector = detector
-        self._problem = problem
+        self._factored = factored
         self._origin = origin
+        self._gpu = origin.device if gpu is None else gpu
 
     def detect(self, received: Array) -> Result:
         """Detect ``(..., M)`` vectors, in the precision of the prepared channel."""
-        torch, device = Origin.of(received)
-        mine = self._origin
-        if None not in (device, mine.device) and device != mine.device:
-            raise ValueError(f"received is on GPU {device}, but the channel on GPU {mine.device}")
+        (torch, device, _), mine, detector = Origin.of(received), self._origin, self._detector
+        if None not in (device, self._gpu) and device != self._gpu:
+            raise ValueError(f"received is on GPU {device}, but the channel on GPU {self._gpu}")
         origin = Origin(torch or mine.torch, mine.device if device is None else device)
-        with self._detector._working(origin) as home:
-            received = take(received, "received", home)
-            return self._detector._result(self._problem.at(home), received, origin)
+        scope, home = detector._place(origin)
+        with scope, on_device(self._gpu):
+            estimates = self._factored.detect(home, take(received, "received", home))
+            return Result(estimates, origin, detector._constellation, detector._get_backend)

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any
 
 import numpy as np
 
-from ._core.arrays import Origin, module_of
+from ._core.arrays import Origin
 from ._core.backend import Backend
+from ._core.constellation import Constellation
 from ._core.estimates import Estimates, demap
 from ._core.types import Array
+
+BITS, QUANTIZED = np.dtype(np.uint8), np.dtype(np.int8)
+_LLRS = {8: np.dtype(np.float32), 16: np.dtype(np.float64)}
 
 
 def once(compute: Callable[[Any], Array]) -> Callable[[Any], Array]:
     """Remember a field. Before Python 3.12, cached_property holds one lock for all results."""
 
+    key = f"_known_{compute.__name__}"
+
     @wraps(compute)
     def field(result: Any) -> Array:
-        known, key = vars(result), f"_known_{compute.__name__}"
+        known = result.__dict__
         return known[key] if key in known else known.setdefault(key, compute(result))
 
     return field
@@ -37,12 +44,12 @@ class Result:
         self,
         estimates: Estimates,
         origin: Origin,
-        bits: int,
+        constellation: Constellation | None,
         backend: Callable[[], Backend],
     ) -> None:
         self._estimates = estimates
         self._origin = origin
-        self._bits = bits
+        self._constellation = constellation
         self._backend = backend
         self._symbols = origin.give(estimates.symbols)
 
@@ -58,63 +65,59 @@ class Result:
     def __sizeof__(self) -> int:
         return int(self._estimates.symbols.size * self._estimates.symbols.dtype.itemsize)
 
-    def _deviation(self) -> Array:
-        deviation = self._estimates.deviation
-        if self._estimates.late_sigma is None or deviation.size == 0:
-            return deviation
-        xp, sigma = module_of(deviation), self._estimates.late_sigma[..., None]
-        with np.errstate(all="ignore"):
-            scaled = xp.minimum(deviation * sigma, float(np.finfo(deviation.dtype).max))
-        return xp.where(xp.isfinite(deviation) & (sigma >= 0), scaled, np.inf)
-
-    def _per_symbol(self, values: Array, if_lost: float | bool) -> Array:
-        symbols, lost = self._estimates[:2]
-        xp = module_of(values)
-        if xp is not np or lost.any():
-            values = xp.where(lost[..., None], if_lost, values)
-        return self._origin.give(values, symbols.shape)
+    @once
+    def _reliability(self) -> Sequence[Array]:
+        symbols, lost, deviation, _ = self._estimates
+        with self._origin.scope():
+            fields = self._backend().reliability(lost, deviation)
+            return [self._origin.give(field, symbols.shape) for field in fields]
 
     @property
-    @once
     def valid(self) -> Array:
         """``(..., K)``, maybe a broadcast view: False where a stream could not be recovered."""
-        with self._origin.scope():
-            return self._per_symbol(self._deviation() < np.inf, False)
+        return self._reliability()[0]
 
     @property
-    @once
     def noise_var(self) -> Array | None:
         """``(..., K)``, maybe a broadcast view: each error's variance. None without noise."""
-        if not self._estimates.has_noise:
-            return None
-        with self._origin.scope(), np.errstate(all="ignore"):
-            deviation = self._deviation()
-            xp, limits = module_of(deviation), np.finfo(deviation.dtype)
-            variance = xp.clip(deviation * deviation, float(limits.tiny), float(limits.max))
-            ordinary = (deviation > 0) & (deviation < np.inf)
-            return self._per_symbol(xp.where(ordinary, variance, deviation), np.inf)
+        return self._reliability()[1] if self._estimates.has_noise else None
 
-    def _demap(self, soft: bool) -> Array:
-        if not self._bits:
+    def _demap(self, dtype: np.dtype[Any] | None, scale: float = 1.0) -> Array:
+        estimates, origin = self._estimates, self._origin
+        if self._constellation is None:
             raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
-        if soft and not self._estimates.has_noise:
+        if not estimates.has_noise and dtype is not BITS:
             raise ValueError(
                 "LLRs need the noise level: pass noise_var or noise_cov. "
                 "With more antennas than streams, estimate_noise() measures it"
             )
         backend = self._backend()
-        with self._origin.scope(), backend.scope():
-            estimates = self._estimates._replace(deviation=self._deviation())
-            return self._origin.give(demap(backend, estimates, self._bits, soft))
+        dtype = _LLRS[estimates.symbols.dtype.itemsize] if dtype is None else dtype
+        with backend.scope() if origin.device is None else origin.scope():
+            return origin.give(demap(backend, estimates, self._constellation, dtype, scale))
 
     @property
     @once
     def llrs(self) -> Array:
         """``(..., K, bits per symbol)``: max-log ln P(0)/P(1), always finite."""
-        return self._demap(soft=True)
+        return self._demap(None)
 
     @property
     @once
     def bits(self) -> Array:
         """``(..., K, bits per symbol)``, uint8: hard decisions."""
-        return self._demap(soft=False)
+        return self._demap(BITS)
+
+    def quantized_llrs(self, scale: float) -> Array:
+        """``llrs * scale`` as int8, rounded and saturated at 127, without making ``llrs``."""
+        return self._demap(QUANTIZED, check_scale(scale))
+
+
+def check_scale(scale: Any) -> float:
+    try:
+        value = float(np.asarray(scale).item())
+    except (TypeError, ValueError):
+        value = math.nan
+    if not 1e-30 <= value <= 1e30:
+        raise ValueError(f"scale must be one positive number, from 1e-30 to 1e30, not {scale!r}")
+    return value

@@ -71,24 +71,65 @@ def linear(method, channel, received, covariance):
     return symbols, np.broadcast_to(variance, symbols.shape)
 
 
-def successive(method, channel, received, noise_var, modulation):
-    """One system: order by residual norm, then detect, decide and subtract a stream at a time."""
-    h, (m, k) = channel.astype(complex), channel.shape
-    stacked = np.vstack([h, np.eye(k) * noise_var**0.5 * (method == "mmse")])
+def moments(estimate, variance, points):
+    """Mean and variance of a point, given an estimate with a circular Gaussian error."""
+    distance = abs(estimate - points) ** 2
+    odds = np.exp((distance.min() - distance) / variance)
+    mean = odds @ points / odds.sum()
+    return mean, odds @ abs(points - mean) ** 2 / odds.sum()
+
+
+def successive(method, channel, received, noise_var, modulations):
+    """One system, by Householder QR: order by residual norm, then decide in reverse.
+
+    The estimates' errors are a triangle times independent parts, one for each stream. A decision
+    scales its stream's part by the ratio of the variances after and before it.
+    """
+    h, (m, k), mmse = channel.astype(complex), channel.shape, method == "mmse"
+    stacked = np.vstack([h / noise_var**0.5, np.eye(k) * mmse])
     order = []
     while len(order) < k:
         left = stacked - stacked[:, order] @ np.linalg.pinv(stacked[:, order]) @ stacked
         norms = np.linalg.norm(left, axis=0)
         norms[order] = np.inf
         order.append(int(norms.argmin()))
-    points, y = constellation(modulation)[0], received.astype(complex)
-    symbols, variance = np.zeros((len(y), k), complex), np.zeros(k)
-    for count in range(k, 0, -1):
-        stream = order[count - 1]
-        soft, spread = linear(method, h[:, order[:count]], y, covariance_of(noise_var, m))
-        symbols[:, stream], variance[stream] = soft[:, -1], spread[0, -1]
-        y = y - points[abs(soft[:, -1:] - points).argmin(axis=1), None] * h[:, stream]
+    q, r = np.linalg.qr(stacked[:, order])
+    triangle = np.linalg.inv(r)
+    points = [constellation(name)[0] for name in np.broadcast_to(modulations, k)]
+    symbols, variance = np.zeros((len(received), k), complex), np.zeros((len(received), k))
+    for s, y in enumerate(received):
+        x, parts = triangle @ hermitian(q[:m]) @ y / noise_var**0.5, np.ones(k)
+        for j, stream in reversed(list(enumerate(order))):
+            error = abs(triangle[j]) ** 2 @ parts
+            bias = 1 - min(error, (abs(triangle[j]) ** 2).sum()) * mmse
+            symbols[s, stream], variance[s, stream] = x[j] / bias, error / bias
+            mean, spread = moments(x[j] / bias, error / bias, points[stream])
+            x, parts[j] = x + triangle[:, j] / triangle[j, j] * (mean - x[j]), spread / error
     return symbols, variance
+
+
+def propagation(channel, y, noise_var, modulations, iterations):
+    """One vector, by Cespedes and others' equations, with a Gram matrix.
+
+    Returns the last cavity's means and variances, (K, 2) for the two real axes. BPSK has one.
+    """
+    k, bpsk = channel.shape[1], "bpsk" in modulations
+    h = channel.astype(complex) * ((1 + 1j) / 2**0.5 if bpsk else 1)
+    h = h if bpsk else np.stack([h, 1j * h], -1).reshape(len(h), -1)
+    gram, matched = 2 * (hermitian(h) @ h).real / noise_var, 2 * (hermitian(h) @ y).real / noise_var
+    levels = [np.unique(constellation(name)[0].real) for name in np.broadcast_to(modulations, k)]
+    levels = [np.array([-1, 1])] * k if bpsk else [each for each in levels for _ in range(2)]
+    precision, shift = np.full(len(gram), 1.0 if bpsk else 2.0), np.zeros(len(gram))
+    for _ in range(iterations):
+        covariance = np.linalg.inv(gram + np.diag(precision))
+        variance = 1 / (1 / covariance.diagonal() - precision)
+        mean = variance * (covariance @ (matched + shift) / covariance.diagonal() - shift)
+        x, v = np.array([moments(*each) for each in zip(mean, 2 * variance, levels, strict=True)]).T
+        v = np.maximum(v, 1e-6)
+        step = 0.1 * (1 / v - 1 / variance > 1e-4)
+        precision += step * (1 / v - 1 / variance - precision)
+        shift += step * (x / v - mean / variance - shift)
+    return mean.reshape(k, -1), variance.reshape(k, -1)
 
 
 def llrs(symbols, variance, modulation):

@@ -8,7 +8,7 @@ from reference import assert_close, gaussian, link, through
 
 import gpu_mimo as gm
 
-METHODS = pytest.mark.parametrize("method", ["zf", "mmse", "zf-sic", "mmse-sic"])
+METHODS = pytest.mark.parametrize("method", ["zf", "mmse", "zf-sic", "mmse-sic", "ep"])
 
 
 def assert_erased(result, erased):
@@ -73,7 +73,7 @@ def test_dependent_columns(backend, method, noise, m, k, dtype):
     )
 
 
-@pytest.mark.parametrize("method", ["mmse", "mmse-sic"])
+@pytest.mark.parametrize("method", ["mmse", "mmse-sic", "ep"])
 def test_mmse_erases_only_an_idle_user(backend, method):
     channel, received, sent, _ = link(3, 12, 5, noise=0.1)
     channel[1, :, 2], channel[2, :, 0] = 0, channel[2, :, 4]
@@ -102,7 +102,7 @@ def test_exact_points_without_noise(backend, method, noise):
     result = gm.Detector(method, "16qam", backend).detect(channel, received, noise)
     assert result.valid.all() and np.isfinite(result.llrs).all()
     assert_array_equal(np.sign(result.llrs), 1 - 2.0 * bits)
-    assert_array_equal(result.noise_var > 0, noise > 0)
+    assert_array_equal(result.noise_var > 0, noise > 0 or method == "ep")  # EP counts rounding
 
 
 @METHODS

@@ -43,7 +43,7 @@ def test_error_is_within_twice_that_of_lapack(backend, m, condition):
     spreads = np.geomspace(1, 1 / condition, k), np.r_[1, np.full(k - 1, 1 / condition)]
     for spread in spreads:
         channel = ref.conditioned(rng, 48, m, k, spread)
-        received = ref.through(channel, gaussian(rng, 14, 48, k))
+        received = ref.through(channel, gaussian(rng, 70, 48, k))
         exact = ref.through(np.linalg.pinv(channel.astype(complex)), received)
         lapack = np.stack([cgels(h, received[:, i].T)[1][:k].T for i, h in enumerate(channel)], 1)
 
@@ -54,7 +54,7 @@ def test_error_is_within_twice_that_of_lapack(backend, m, condition):
             )
 
         detector = gm.Detector(backend=backend)
-        for y in received[:1], received:
+        for y in received[:1], received[:14], received:
             for result in detector.detect(channel, y), detector.prepare(channel).detect(y):
                 assert result.valid.all()
                 assert error(result.symbols) <= 2 * error(lapack[: len(y)])
@@ -71,6 +71,10 @@ def test_llrs_and_bits(backend, modulation, dtype):
     assert_close(result.llrs, expected, TOLERANCE[dtype])
     assert result.llrs.dtype == np.finfo(dtype).dtype and result.bits.dtype == np.uint8
     assert_array_equal(result.bits, result.llrs < 0)
+    for scale in 0.37, 40:
+        quantized = result.quantized_llrs(scale)
+        assert quantized.dtype == np.int8
+        assert_array_equal(quantized, np.rint(result.llrs * scale).clip(-127, 127))
 
 
 @LINEAR
@@ -166,7 +170,40 @@ def test_cancellation(backend, method, m, k, modulation):
         detector.prepare(channel, 0.2).detect(received),
     ):
         assert_close(result.symbols, np.stack([each[0] for each in expected], 1), 2e-5)
-        assert_allclose(result.noise_var[0], [each[1] for each in expected], 1e-4)
+        assert_allclose(result.noise_var, np.stack([each[1] for each in expected], 1), 1e-4)
+
+
+@LINEAR
+@pytest.mark.parametrize(("m", "k"), [(5, 4), (33, 7), (64, 16)])
+@pytest.mark.parametrize("streams", [None, [3, 0, 1, 2]])
+def test_many_vectors_share_a_channel(backend, method, m, k, streams):
+    channel, received, *_ = link(12, m, k, systems=3, symbols=7 * 11, noise=0.1)
+    channel[1, :, 0] += 30 * channel[1, :, 1]
+    noise = np.linspace(0.1, 1, m) * [[1], [1e-7], [1]]  # the second cannot take the short cut
+    symbols = ref.linear(method, channel, received, ref.covariance_of(noise, m))[0][
+        ..., streams or range(k)
+    ]
+    received[40, 2, 0], symbols[40, 2] = np.inf, 0
+    blocks = np.ascontiguousarray(received.reshape(7, 11, 3, m).swapaxes(1, 2))
+    detector, options = (
+        gm.Detector(method, backend=backend),
+        {"noise_var": noise[:, None], "streams": streams},
+    )
+    prepared = detector.prepare(channel[:, None], **options)
+    for result in detector.detect(channel[:, None], blocks, **options), prepared.detect(blocks):
+        assert_close(result.symbols.swapaxes(1, 2).reshape(symbols.shape), symbols, 2e-5)
+        assert np.argwhere(~result.valid.all(axis=-1)).tolist() == [[3, 2, 7]]
+
+
+@LINEAR
+@pytest.mark.parametrize("noise", [1e-1, 1e-3, 1e-5, 1e-6])
+def test_the_short_cut_stays_far_below_the_noise(backend, method, noise):
+    rng = np.random.default_rng(13)
+    channel = 8 * ref.conditioned(rng, 9, 64, 16, np.geomspace(1, 1e-3, 16))
+    received = ref.through(channel, gaussian(rng, 14, 9, 16))
+    symbols, variance = ref.linear(method, channel, received, noise * np.eye(64))
+    found = gm.Detector(method, backend=backend).detect(channel, received, noise).symbols
+    assert np.mean(abs(found - symbols) ** 2 / variance) < 1e-6
 
 
 def test_cancellation_makes_a_fifth_of_the_errors(backend):

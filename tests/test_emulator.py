@@ -8,58 +8,98 @@ from emulation.compiler import KernelFault
 from reference import assert_close, link
 
 import gpu_mimo as gm
+from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
+from gpu_mimo._core.backend import Spec
 
 pytestmark = pytest.mark.emulated
 ADDRESS, THREAD = "address,undefined", "thread"
 
 
 def exercise(method="mmse", m=13, k=5):
-    channel, received, *_ = link(0, m, k, systems=5, symbols=17, noise=0.1)
-    options = {"noise_var": np.linspace(0.1, 1, m), "streams": [k - 1, 0]}
-    expected = gm.Detector(method, "64qam", "numpy").detect(channel, received, **options)
-    detector = gm.Detector(method, "64qam", "cuda")
-    assert_close(detector.detect(channel, received, **options).llrs, expected.llrs, 1e-4)
-    assert_close(
-        detector.prepare(channel, **options).detect(received).symbols, expected.symbols, 1e-4
-    )
-
-
-def replacing(old, new):
-    def edit(source):
-        assert old in source or "void demap" in source
-        return source.replace(old, new)
-
-    return edit
+    """Every kernel, with a system that needs scaling and one that needs a second pass."""
+    cupy, nonlinear = sys.modules["cupy"], method not in ("zf", "mmse")
+    channel, received, *_ = link(0, m, k, systems=3, symbols=3 if nonlinear else 17, noise=0.1)
+    channel[0, :, 0] *= 300
+    channel[1, :, 1] += 3 * channel[1, :, 0]
+    settings = {"iterations": 2} if method == "ep" else {}
+    ours, plain = (gm.Detector(method, "16qam", name, **settings) for name in ("cuda", "numpy"))
+    h, y, streams = cupy.asarray(channel), cupy.asarray(received), [k - 1, 0]
+    noises = {"noise_var": np.linspace(0.1, 1, m)}, {"noise_cov": np.eye(m, dtype="c8") + 0.5}
+    late = {"noise_var": np.linspace(1e-9, 1, len(received))[:, None, None]}
+    for noise in late if method == "zf" else noises[0], noises[1]:
+        expected = plain.detect(channel, received, streams=streams, **noise)
+        noise = {name: cupy.asarray(value) for name, value in noise.items()}
+        if "noise_cov" in noise:
+            result = ours.prepare(h, streams=streams, **noise).detect(y)
+        else:
+            result = ours.detect(h, y, streams=streams, **noise)
+            assert_close(result.llrs.get(), expected.llrs, 1e-4)
+        assert_close(result.symbols.get(), expected.symbols, 1e-4)
+        assert_close(result.noise_var.get(), expected.noise_var, 1e-4)
 
 
 @pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
 @pytest.mark.parametrize(
-    ("method", "m", "k"), [("zf", 2, 2), ("mmse", 13, 5), ("mmse-sic", 13, 5), ("zf-sic", 99, 3)]
+    ("method", "m", "k"),
+    [
+        ("zf", 2, 2),
+        ("mmse", 13, 5),
+        ("mmse", 61, 15),
+        ("zf", 99, 19),
+        ("mmse-sic", 13, 5),
+        ("zf-sic", 61, 15),
+        ("ep", 5, 3),
+        ("ep", 9, 17),
+    ],
 )
 def test_kernels_are_clean(machine, sanitizer, method, m, k):
     machine.sanitizer = sanitizer
     exercise(method, m, k)
 
 
-BARRIER = ("__syncthreads();  // the pivot is published", "")
+def test_those_sizes_cover_every_kind_of_team():
+    sizes = (13, 5), (61, 15), (99, 19)
+    teams = [tiling_for(Spec(np.dtype("c8"), *size), DeviceLimits()).team for size in sizes]
+    assert teams[0] < teams[1] == 32 < teams[2]
+
+
+def without(barrier, reason):
+    return f"{barrier};  // {reason}", ""
+
+
+PIVOT = without("meet<team>()", "the pivot is published")
+RACE, OVERFLOW = (KernelFault, "data race"), (KernelFault, "out of bounds|overflow")
+WRONG = AssertionError, "Not equal"
 
 
 @pytest.mark.parametrize(
-    ("sanitizer", "fault", "error", "message"),
+    ("sanitizer", "fault", "outcome", "case"),
     [
-        (THREAD, BARRIER, KernelFault, "data race"),
-        (THREAD, ("__syncthreads();  // the table is complete", ""), KernelFault, "data race"),
-        (None, BARRIER, AssertionError, "Not equal"),
-        (ADDRESS, ("m < ANTENNAS", "m <= ANTENNAS"), KernelFault, "heap-buffer-overflow"),
-        (ADDRESS, ("[local][turn]", "[local - 1][turn]"), KernelFault, "out of bounds|overflow"),
-        (None, ("+ k - COLUMNS;", "+ k - COLUMNS + 1;"), AssertionError, "Not equal"),
-        (None, ("if (__any_sync(whole_warp, mine))", "if (mine)"), KernelFault, "all 32 lanes"),
+        (THREAD, PIVOT, RACE, ("mmse", 61, 15)),
+        (THREAD, PIVOT, RACE, ("zf", 99, 19)),
+        (None, PIVOT, WRONG, ("zf", 99, 19)),
+        (THREAD, without("meet<team>()", "the block is shared"), RACE, ()),
+        (THREAD, without("meet<team>()", "the coefficients are complete"), RACE, ()),
+        (THREAD, without("meet<TEAM>()", "the pivot is published"), RACE, ("ep", 5, 3)),
+        (THREAD, without("__syncthreads()", "the pivot has unit norm"), RACE, ("ep", 5, 3)),
+        (THREAD, without("__syncthreads()", "the pivot is gathered"), RACE, ()),
+        (ADDRESS, ("row(v) < ANTENNAS", "row(v) <= ANTENNAS"), OVERFLOW, ()),
+        (ADDRESS, ("all[team_in_block()]", "all[team_in_block() - 1]"), OVERFLOW, ()),
+        (ADDRESS, ("antenna >= ANTENNAS", "antenna > ANTENNAS"), OVERFLOW, ()),
+        (ADDRESS, ("symbol >= all.count", "symbol > all.count"), OVERFLOW, ()),
+        (None, ("run_from(received, first)", "run_from(received, first + 1)"), WRONG, ()),
+        (
+            None,
+            ("__any_sync(whole_warp, odd && !scaled)", "odd && !scaled"),
+            (KernelFault, "32 lanes"),
+            (),
+        ),
     ],
 )
-def test_a_planted_fault_is_caught(machine, sanitizer, fault, error, message):
-    machine.sanitizer, machine.edit = sanitizer, replacing(*fault)
-    with pytest.raises(error, match=message):
-        exercise()
+def test_a_planted_fault_is_caught(machine, sanitizer, fault, outcome, case):
+    machine.sanitizer, machine.edit = sanitizer, lambda source: source.replace(*fault)
+    with pytest.raises(outcome[0], match=outcome[1]):
+        exercise(*case)
 
 
 SOURCE = (

@@ -20,7 +20,7 @@ NOISES = [
 ]
 
 
-@pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic"])
+@pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic", "ep"])
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("noise_on_device", [False, True])
 def test_detect(backend, method, noise, noise_on_device):
@@ -67,3 +67,25 @@ def test_bad_noise_on_the_device_erases(backend):
     for noise in {"noise_var": cupy.asarray(variance)}, {"noise_cov": cupy.asarray(covariance)}:
         result = gm.Detector(backend=backend).detect(cupy.asarray(channel), received, **noise)
         assert result.valid.get().any(axis=(0, 2)).tolist() == [True, False, True, True, False]
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_subnormal_noise_is_still_noise(backend, shape):
+    cupy, gain = sys.modules["cupy"], np.float32(2.0**-70)
+    channel, received, *_ = link(3, 3, 3, noise=0.5)
+    expected = gm.Detector("mmse", backend="numpy").detect(channel, received, 0.5)
+    arrays = channel * gain, received * gain, np.full(shape, 2.0**-141, "f4")
+    result = gm.Detector("mmse", backend=backend).detect(*map(cupy.asarray, arrays))
+    assert_close(result.symbols.get(), expected.symbols, 2e-5)
+    assert_allclose(result.noise_var.get(), expected.noise_var, 2e-5)
+
+
+def test_noiseless_and_dead_antennas(backend):
+    channel, received, *_ = link(4, 12, 5, noise=0.1)
+    noise = np.tile(np.r_[0, np.inf, np.full(10, 0.1)], (5, 1))
+    noise[1], noise[2] = 0, np.inf
+    expected = gm.Detector("mmse", backend="numpy").detect(channel, received, noise)
+    arrays = map(sys.modules["cupy"].asarray, (channel, received, noise))
+    result = gm.Detector("mmse", backend=backend).detect(*arrays)
+    assert_close(result.symbols.get(), expected.symbols, 2e-4)
+    assert_allclose(result.noise_var.get(), expected.noise_var, 1e-3)

@@ -1,6 +1,7 @@
 """What the GPU back ends ask of a device: launches, streams, waits and memory."""
 
 import json
+import pickle
 import sys
 from types import SimpleNamespace
 
@@ -9,8 +10,8 @@ import pytest
 from reference import assert_close, linear, link
 
 import gpu_mimo as gm
-from gpu_mimo._backends.cuda.backend import CudaBackend
-from gpu_mimo._backends.cuda.plan import DeviceLimits, plan_for
+from gpu_mimo._backends.cuda.backend import CudaBackend, _tiled
+from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
 from gpu_mimo._cli import main
 from gpu_mimo._core.backend import Spec
 
@@ -34,7 +35,8 @@ def test_a_slot_takes_two_launches(machine, cupy, method):
     inputs, detector = machine.used, gm.Detector(method, "16qam", "cuda")
     result = detector.detect(h, y, 0.1)
     assert names(machine) == ["eliminate"]
-    assert machine.peak - inputs < 1.1 * result.symbols.size * 8
+    kept = 8 + 4 * (method == "mmse-sic")  # bytes of a symbol, and of its own deviation
+    assert machine.peak - inputs < 1.1 * result.symbols.size * kept
     assert result.llrs.shape == (14, 5, 16, 4)
     assert names(machine) == ["eliminate", "demap"] and machine.array_operations == 0
     detector.prepare(h, 0.1).detect(y)
@@ -59,6 +61,68 @@ def test_device_arrays_never_wait(machine, cupy, name, method):
                     assert isinstance(getattr(result, field), cupy.ndarray)
     assert machine.waits == 0
     assert {launch[2] for launch in machine.launches} == ({stream} if name == "cuda" else set())
+
+
+def every_field(result):
+    return result.llrs, result.valid, result.noise_var
+
+
+@pytest.mark.parametrize(
+    ("method", "shape"),
+    [("mmse", ()), ("mmse", (12,)), ("mmse", (5, 1)), ("zf", (5, 12)), ("zf", (3, 1, 1))],
+)
+def test_noise_on_the_device_takes_four_launches(machine, cupy, method, shape):
+    h, y, noise = map(cupy.asarray, (*link(0, 12, 5)[:2], np.ones(shape, "f4")))
+    every_field(gm.Detector(method, "16qam", "cuda").detect(h, y, noise))
+    assert (len(machine.launches), machine.array_operations, machine.waits) == (4, 0, 0)
+
+
+@pytest.mark.parametrize("m", [12, 130])
+@pytest.mark.parametrize("batch", [(), (2, 1), (2, 3)])
+def test_a_covariance_takes_six_launches(machine, cupy, m, batch):
+    channel, received, *_ = link(0, m, 5, systems=6)
+    covariance = np.tile(np.eye(m, dtype="c8") + 0.5, (*batch, 1, 1))
+    h, y, c = map(
+        cupy.asarray, (channel.reshape(2, 3, m, 5), received.reshape(3, 2, 3, m), covariance)
+    )
+    result = gm.Detector("mmse", "16qam", "cuda").detect(h, y, noise_cov=c)
+    every_field(result)
+    assert (len(machine.launches), machine.array_operations, machine.waits) == (6, 0, 0)
+    expected = linear("mmse", channel, received, np.eye(m) + 0.5)[0]
+    assert_close(result.symbols.get().reshape(expected.shape), expected, 2e-5)
+
+
+def test_resource_blocks_fill_the_gpu(machine, cupy, monkeypatch):
+    monkeypatch.setitem(cupy.cuda.Device.attributes, "MultiProcessorCount", 80)
+    launch = _tiled(cupy, 0, Spec(np.dtype("c8"), 64, 16), (1, 14, 273, 12), "eliminate")
+    assert 0.8 * 80 * 16 <= launch.blocks[0] * launch.threads[0] / 32 <= 80 * 16
+
+
+@BOTH
+def test_prepare_asks_for_no_more_than_it_needs(machine, name):
+    gm.Detector(backend=name).prepare(link(0, 12, 5)[0])
+    assert machine.peak < 100_000
+
+
+@BOTH
+def test_prepared_keeps_its_gpu(machine, cupy, name):
+    channel, received, sent, _ = link(0, 12, 5)
+    with cupy.cuda.Device(1):
+        prepared = gm.Detector(backend=name).prepare(channel)
+    assert_close(prepared.detect(received).symbols, sent, 1e-5)
+    assert all(launch[1] == 1 for launch in machine.launches)
+    with pytest.raises(ValueError, match="received is on GPU 0, but the channel on GPU 1"):
+        prepared.detect(cupy.asarray(received))
+
+
+def test_unpickling_needs_no_gpu(machine):
+    channel, received, sent, _ = link(0, 12, 5)
+    pickled, machine.devices = pickle.dumps(gm.Detector(backend="cuda")), 0
+    passed_on = pickle.dumps(pickle.loads(pickled))
+    with pytest.raises(gm.BackendUnavailableError, match="no GPU"):
+        pickle.loads(passed_on).detect(channel, received)
+    machine.devices = 1
+    assert_close(pickle.loads(passed_on).detect(channel, received).symbols, sent, 1e-5)
 
 
 @BOTH
@@ -118,7 +182,7 @@ def test_tensors_on_a_gpu_use_their_stream(machine, cupy, monkeypatch):
         resolve_conj = resolve_neg = lambda self: self
 
     stream = cupy.cuda.Stream()
-    cuda = SimpleNamespace(current_stream=lambda device: SimpleNamespace(standin=stream))
+    cuda = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=stream))
     monkeypatch.setitem(
         sys.modules, "torch", SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor, cuda=cuda)
     )
@@ -132,14 +196,14 @@ def test_tensors_on_a_gpu_use_their_stream(machine, cupy, monkeypatch):
 def test_every_size_to_256x64_is_fused():
     for m in range(1, 257):
         for k in range(1, 65):
-            assert plan_for(Spec(np.dtype("c8"), m, k, mmse=True), DeviceLimits()), (m, k)
+            assert tiling_for(Spec(np.dtype("c8"), m, k, mmse=True), DeviceLimits()), (m, k)
 
 
 def test_what_does_not_fit_takes_the_array_code(machine, cupy):
     channel, received, sent, _ = link(6, 300, 90, systems=2)
     symbols = gm.solve(cupy.asarray(channel), cupy.asarray(received), backend="cuda")
     assert_close(symbols.get(), sent, 1e-5)
-    assert not machine.launches
+    assert "eliminate" not in names(machine)
 
 
 def test_auto_checks_each_kernel_once(machine):
@@ -156,8 +220,8 @@ def test_auto_checks_each_kernel_once(machine):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("Real Out;", "Real Out", "CompileError"),
-        ("v.im -= a.im * c.re", "v.im += a.im * c.re", "wrong symbols"),
+        ("OUT Out;", "OUT Out", "CompileError"),
+        ("fma(-a.im, b.re", "fma(a.im, b.re", "wrong symbols"),
     ],
 )
 def test_auto_leaves_a_broken_kernel(machine, capsys, old, new, message):
@@ -169,7 +233,9 @@ def test_auto_leaves_a_broken_kernel(machine, capsys, old, new, message):
 
 
 def test_auto_leaves_a_kernel_that_is_broken_at_one_size(machine):
-    machine.edit = lambda source: source.replace("from[m * step]", "from[m % 64 * step]")
+    machine.edit = lambda source: source.replace(
+        "row(v) < ANTENNAS", "row(v) < least(ANTENNAS, 64)"
+    )
     channel, received, sent, _ = link(8, 70, 3)
     detector = gm.Detector()
     with pytest.warns(RuntimeWarning, match="70x3"):
@@ -215,7 +281,9 @@ def test_decode_estimates_noise_on_the_chosen_device(machine, command, tmp_path)
 
 @pytest.mark.filterwarnings("always::RuntimeWarning")
 def test_ber_under_auto_checks_its_own_size(machine, capsys):
-    machine.edit = lambda source: source.replace("from[m * step]", "from[m % 64 * step]")
+    machine.edit = lambda source: source.replace(
+        "row(v) < ANTENNAS", "row(v) < least(ANTENNAS, 64)"
+    )
     sweep = "ber --antennas 70 --streams 3 --methods zf --snr 10 --max-bits 120"
     assert main(sweep.split()) == 0
     assert "known-answer check at 70x3" in capsys.readouterr().err

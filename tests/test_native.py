@@ -70,7 +70,20 @@ def test_the_gil_is_released():
     try:
         go.set()
         for _ in range(100):
-            plan.run(1, channel, sigma, None, deviation, None, None, None, None, None)
+            plan.run(
+                1,
+                channel.shape[:4],
+                channel,
+                0,
+                sigma,
+                None,
+                deviation,
+                None,
+                None,
+                None,
+                None,
+                None,
+            )
             if seen:
                 break
         ran_meanwhile = bool(seen)

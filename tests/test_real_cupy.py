@@ -14,13 +14,14 @@ from emulation import device_array, standin
 from reference import link
 
 import gpu_mimo as gm
-from gpu_mimo._backends.cuda.plan import DeviceLimits, demap_program, plan_for
+from gpu_mimo._backends.cuda import programs
+from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
 from gpu_mimo._core.backend import Spec
 
 require_package("cupy_backends")
 import cupy  # noqa: E402
 import cupyx  # noqa: E402
-from kernel_resources import ARCHITECTURES, compile_program  # noqa: E402
+from kernel_resources import ARCHITECTURES, compile_program, resident_warps  # noqa: E402
 
 # The product's names for the module that is cupy on a GPU.
 MODULES = re.compile(r"^(?:\w+\.)*(?:_?cupy|xp|home|module_of\(\w+\)|_cupy\(\))\.(?!xp\b)([\w.]+)$")
@@ -102,27 +103,43 @@ def test_the_name_check_bites():
 
 
 def program_for(m, k, dtype="c8", **method):
-    return plan_for(Spec(np.dtype(dtype), m, k, **method), DeviceLimits()).program
+    spec = Spec(np.dtype(dtype), m, k, **method)
+    if spec.iterations:
+        return programs.propagation(spec, *programs.propagation_block(spec, DeviceLimits()))
+    return programs.detection(spec, tiling_for(spec, DeviceLimits()))
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 class TestNvrtc:
     @pytest.mark.parametrize(("m", "k"), [(4, 4), (32, 8), (64, 16), (128, 32)])
-    @pytest.mark.parametrize("method", [{}, {"mmse": True}, {"mmse": True, "sic_bits": 4}])
+    @pytest.mark.parametrize("method", [{}, {"mmse": True}, {"mmse": True, "orders": (4,)}])
     def test_nothing_spills(self, architecture, m, k, method):
+        method = {name: value * k if name == "orders" else value for name, value in method.items()}
         kernels = compile_program(program_for(m, k, **method), architecture)
         assert set(kernels) == {"eliminate", "apply"}
         assert all(used.spilled_bytes == used.stack_bytes == 0 for used in kernels.values()), (
             kernels
         )
 
+        if (m, k) == (64, 16):
+            threads = tiling_for(Spec(np.dtype("c8"), m, k, **method), DeviceLimits()).threads
+            assert resident_warps(kernels["eliminate"], threads, architecture) >= 16
+
     def test_the_rest_compiles(self, architecture):
         for program in [
             program_for(1, 1),
             program_for(256, 64, mmse=True),
-            program_for(61, 13, "c16", sic_bits=1),
-            demap_program(np.dtype("f4"), 6, True),
-            demap_program(np.dtype("f8"), 1, False),
+            program_for(61, 13, "c16", orders=(1,) * 13),
+            program_for(32, 16, mmse=True, orders=(4,) * 16, iterations=10),
+            program_for(3, 2, "c16", mmse=True, orders=(2, 6), iterations=10),
+            programs.demapping(np.dtype("f4"), 6, np.dtype("f4")),
+            programs.demapping(np.dtype("c8"), 4, np.dtype("i1")),
+            programs.demapping(np.dtype("f8"), 1, np.dtype("u1")),
+            programs.reliability(np.dtype("c8")),
+            programs.noise(np.dtype("f4"), np.dtype("f4")),
+            programs.covariance(np.dtype("c8"), np.dtype("c8"), 64, DeviceLimits())[0],
+            programs.covariance(np.dtype("c16"), np.dtype("c8"), 256, DeviceLimits())[0],
+            programs.whitening(np.dtype("c8"), 64, 1),
         ]:
             kernels = compile_program(program, architecture)
             assert kernels and all(used.shared_bytes <= 49152 for used in kernels.values())

@@ -48,12 +48,11 @@ BATCHES = [
 @pytest.mark.parametrize("budget", [None, 1500])
 def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypatch):
     if budget:
-        monkeypatch.setattr("gpu_mimo._core.layout._CHEAP_COPY", 0)
         kind = type(gm.Detector(backend=backend)._backend)
         for name, value in {
             "block_bytes": budget,
             "streamed_bytes": budget,
-            "bounded": False,
+            "in_place_bytes": 0,
         }.items():
             monkeypatch.setattr(kind, name, value)
     check_batch(backend, "mmse", systems, vectors)
@@ -61,7 +60,6 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
 
 @pytest.mark.parametrize("block_bytes", [1500, 1 << 30])
 def test_awkward_arrays_are_gathered_in_blocks(backend, block_bytes, monkeypatch):
-    monkeypatch.setattr("gpu_mimo._core.layout._CHEAP_COPY", 0)
     monkeypatch.setattr(type(gm.Detector(backend=backend)._backend), "block_bytes", block_bytes)
     check_batch(backend, "mmse", (7,), (3, 1), levels=(3, 7))
 
@@ -87,9 +85,9 @@ def test_a_broadcast_channel_is_eliminated_once(backend, monkeypatch):
     detector, seen = gm.Detector(backend=backend), []
     kind = type(detector._backend)
 
-    def counting(self, spec, channel, *rest, original=kind.detect):
+    def counting(self, spec, layout, channel, *rest, original=kind.detect):
         seen.append(channel.size)
-        return original(self, spec, channel, *rest)
+        return original(self, spec, layout, channel, *rest)
 
     monkeypatch.setattr(kind, "detect", counting)
     view = np.broadcast_to(channel, (6, 4, 5, 3))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from typing import Any
 
+from .._core.arrays import on_device
 from .._core.backend import Backend, BackendUnavailableError
 from .._core.types import Module
 from .array.backend import ArrayBackend
@@ -44,8 +45,7 @@ class GpuBackend(Backend):
         self._device = device
 
     def scope(self) -> AbstractContextManager[Any]:
-        scope: AbstractContextManager[Any] = self.xp.cuda.Device(self._device)
-        return scope
+        return on_device(self._device)
 
     def describe(self) -> str:
         with self.scope():

@@ -7,6 +7,7 @@ import numpy as np
 from .._core.arrays import move
 from .._core.backend import Backend, Spec
 from .._core.constellation import map_bits
+from .._core.layout import layout_of
 
 _SIGMA = 1e-3
 _COUPLING = 0.4j
@@ -21,30 +22,33 @@ def _mismatch(backend: Backend, spec: Spec) -> str | None:
     # Orthogonal DFT columns times a bidiagonal matrix, whose inverse is a geometric series, so
     # the error variances have a closed form. Columns beyond the M-th are idle.
     m, k = spec.antennas, spec.columns
-    live, width = min(m, k), spec.sic_bits or 4
+    live, width = min(m, k), max(spec.orders, default=4)
     mixing = np.eye(live, k) + _COUPLING * np.eye(live, k, 1) * (np.arange(k) < live)
     matrix = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(live)) / m) @ mixing
     gains = np.arange(1, _SYSTEMS + 1)
-    channel = (gains[:, None, None] * matrix).reshape(1, 1, _SYSTEMS, 1, m, k)
-    bits = np.random.default_rng(0).integers(0, 2, (1, _VECTORS, _SYSTEMS, 1, k, width))
+    channel = gains[:, None, None] * matrix
+    bits = np.random.default_rng(0).integers(0, 2, (_VECTORS, _SYSTEMS, k, width))
     bits[..., live:, :] = 0
-    sent = map_bits(np, bits) * (np.arange(k) < live)
+    sent = np.zeros(bits.shape[:-1], complex)
+    for stream, order in enumerate((spec.orders or (width,) * k)[:live]):
+        sent[..., stream] = map_bits(np, bits[..., stream, :order])
     received = np.einsum("...mk,...k->...m", channel, sent)
     series = np.full(k, np.inf)
     series[:live] = np.cumsum(abs(_COUPLING) ** (2 * np.arange(live)))[::-1]
-    spread = _SIGMA * np.sqrt(series / m) / gains[:, None, None]
+    spread = _SIGMA * np.sqrt(series / m) / gains[:, None]
     wanted = list(spec.wanted or range(k))
 
     h, y = (move(array.astype(spec.dtype), backend.xp) for array in (channel, received))
-    sigma = move(np.full((1, 1, 1, 1), _SIGMA, spec.real), backend.xp)
-    symbols, lost, deviation = backend.detect(spec, h, sigma, None, y)
-    again = backend.apply(spec, y, *backend.factor(spec, h, sigma, None)[1:])[0]
-    llrs = backend.demap(symbols, deviation, lost, width, True)
+    layout = layout_of((_SYSTEMS,), (_VECTORS, _SYSTEMS))
+    symbols, lost, deviation = backend.detect(spec, layout, h, _SIGMA, None, y)
+    again = backend.apply(spec, layout, y, *backend.factor(spec, layout, h, _SIGMA, None))[0]
+    layout = layout_of(deviation.shape[:-1], layout.batch)
+    llrs = backend.demap(layout, symbols, lost, deviation, width, spec.real, 1.0)
     if not all(np.allclose(move(x, np), sent[..., wanted], atol=1e-3) for x in (symbols, again)):
         return "wrong symbols"
-    if not spec.sic_bits and not np.allclose(move(deviation, np), spread[..., wanted], 1e-3, 0):
+    if not spec.orders and not np.allclose(move(deviation, np), spread[..., wanted], 1e-3, 0):
         return "wrong error variances"
-    if not np.array_equal(move(llrs, np) < 0, bits[..., wanted, :]):
+    if len(set(spec.orders)) < 2 and not np.array_equal(move(llrs, np) < 0, bits[..., wanted, :]):
         return "wrong LLRs"
     return None
 

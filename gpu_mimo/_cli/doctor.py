@@ -17,7 +17,8 @@ _SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
 _CHECKS = (
     Spec(_SINGLE, 64, 16),
     Spec(_SINGLE, 61, 13, mmse=True),
-    Spec(_SINGLE, 16, 16, mmse=True, sic_bits=4),
+    Spec(_SINGLE, 16, 16, mmse=True, orders=(4,) * 16),
+    Spec(_SINGLE, 8, 4, mmse=True, orders=(4,) * 4, iterations=3),
     Spec(_DOUBLE, 12, 5),
 )
 

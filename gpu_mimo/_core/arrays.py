@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .types import Array, Module
+from .types import Array, Module, Shape
+
+ArrayForm = tuple[Shape, Shape, "np.dtype[Any]", bool]
+"""Shape, strides, dtype, and whether kernels can read the memory as it lies."""
+
+ANYWHERE = nullcontext()
+_SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+_PLAIN = (np.ndarray, float, type(None))
 
 
 def _is_instance(value: object, library: str, name: str) -> bool:
@@ -86,13 +95,48 @@ def move(array: Array, xp: Module) -> Array:
     return xp.asarray(np.asarray(array, array.dtype.newbyteorder("="), order="C"))
 
 
-def complex_dtype(*arrays: Array) -> np.dtype[Any]:
-    """complex64 if it holds every input without loss, else complex128."""
-    for array in arrays:
-        dtype = array.dtype
-        if dtype.itemsize > {"c": 8, "f": 4}.get(dtype.kind, 2):
-            return np.dtype(np.complex128)
-    return np.dtype(np.complex64)
+def take(value: Array, name: str, home: Module) -> Array:
+    """The caller's array as NumPy or CuPy. Host arrays are left for the blocks to upload."""
+    if type(value) is home.ndarray and value.dtype.kind == "c":
+        return value
+    array = as_array(value, name)
+    return move(array, np) if home is np else array
+
+
+def is_ready(array: Array) -> bool:
+    flags = array.flags
+    return flags.c_contiguous and getattr(flags, "aligned", True)  # type: ignore[no-any-return]
+
+
+def ready(array: Array, dtype: Any = None) -> Array:
+    """``array``, or a copy if kernels could not read it as ``dtype``."""
+    dtype = array.dtype if dtype is None else dtype
+    if isinstance(array, np.generic):
+        return np.asarray(array, dtype)
+    return array if array.dtype == dtype and is_ready(array) else array.astype(dtype, order="C")
+
+
+@lru_cache(maxsize=256)
+def _device_form(shape: Shape, strides: Shape, dtype: np.dtype[Any]) -> ArrayForm:
+    """From the strides, since CuPy builds its ``flags`` anew on every access."""
+    packed = (dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+    in_order = all(
+        n == 1 or one == other for n, one, other in zip(shape, strides, packed, strict=True)
+    )
+    return shape, strides, dtype, in_order
+
+
+def form_of(array: Array) -> ArrayForm:
+    shape, strides, dtype = array.shape, array.strides, array.dtype
+    if type(array) is np.ndarray:
+        return shape, strides, dtype, is_ready(array)
+    return _device_form(shape, strides, dtype)
+
+
+def complex_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
+    """complex64 if it holds each of these without loss, else complex128."""
+    wide = any(dtype.itemsize > {"c": 8, "f": 4}.get(dtype.kind, 2) for dtype in dtypes)
+    return _DOUBLE if wide else _SINGLE
 
 
 def power(values: Array) -> Array:
@@ -107,56 +151,74 @@ def compact(array: Array, core: int) -> Array:
     return array[tuple(slice(None) if stride else slice(1) for stride in strides)]
 
 
+def on_device(device: int | None) -> AbstractContextManager[Any]:
+    """Make this GPU current, if one is given."""
+    if device is None:
+        return ANYWHERE
+    cuda = sys.modules["cupy"].cuda
+    return ANYWHERE if cuda.runtime.getDevice() == device else cuda.Device(device)
+
+
+class _TorchStream:
+    """Offers CuPy the stream protocol, which PyTorch's streams lack before 2.10."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self._stream.cuda_stream
+
+
 class Origin(NamedTuple):
     """The kind of array the caller passed and its GPU, if any. Results go back the same way."""
 
     torch: bool = False
     device: int | None = None
+    dask: bool = False
 
     @staticmethod
     def of(*values: Array) -> Origin:
-        torch = False
-        devices = set()
+        torch, device, dask = False, None, False
         for value in values:
-            if type(value) is np.ndarray:
+            if type(value) in _PLAIN:
                 continue
             if is_cupy(value):
-                devices.add(value.device.id)
+                here = value.device.id
             elif is_torch(value):
-                torch = True
-                if value.is_cuda:
-                    devices.add(value.device.index)
-        if len(devices) > 1:
-            raise ValueError(f"the arrays are on different GPUs: {sorted(devices)}")
-        return Origin(torch, devices.pop() if devices else None)
+                torch, here = True, value.device.index if value.is_cuda else device
+            else:
+                dask, here = dask or is_dask(value), device
+            if device is not None and here != device:
+                raise ValueError(f"the arrays are on different GPUs: {sorted((device, here))}")
+            device = here
+        return _origin(torch, device, dask)
+
+    @property
+    def xp(self) -> Module:
+        return np if self.device is None else _cupy()
 
     def scope(self) -> AbstractContextManager[None]:
         """Make the caller's GPU and stream current."""
-        return nullcontext() if self.device is None else self._device_scope()
+        if self.torch and self.device is not None:
+            return self._torch_scope()
+        return on_device(self.device)
 
     @contextmanager
-    def _device_scope(self) -> Iterator[None]:
-        cuda = _cupy().cuda
-        with cuda.Device(self.device):
-            if self.torch:
-                stream = sys.modules["torch"].cuda.current_stream(self.device)
-                with cuda.Stream.from_external(stream):
-                    yield
-            else:
-                yield
+    def _torch_scope(self) -> Iterator[None]:
+        cuda, stream = _cupy().cuda, sys.modules["torch"].cuda.current_stream(self.device)
+        with cuda.Device(self.device), cuda.Stream.from_external(_TorchStream(stream)):
+            yield
 
     def give(self, array: Array, shape: tuple[int, ...] | None = None) -> Array:
         """Return ``array`` as the caller's kind, as a broadcast view of ``shape`` if given."""
-        if self == HOST and shape is None and type(array) is np.ndarray:
-            return array
-        xp = np if self.device is None else _cupy()
         if not hasattr(array, "__dlpack__"):  # NumPy turns 0-d results into scalars
             array = np.asarray(array)
-        array = move(array, xp)
+        if (type(array) is np.ndarray) != (self.device is None):
+            array = move(array, self.xp)
         if self.torch:
             tensor = sys.modules["torch"].from_dlpack(array)
             return tensor if shape is None else tensor.expand(shape)
-        return array if shape in (None, array.shape) else xp.broadcast_to(array, shape)
+        return array if shape in (None, array.shape) else self.xp.broadcast_to(array, shape)
 
 
-HOST = Origin()
+_origin = cache(Origin)

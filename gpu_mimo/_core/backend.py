@@ -1,17 +1,21 @@
-"""What a back end must do. Arrays arrive contiguous, in the working precision, on its device.
+"""What a back end must do.
 
-Every array has the four grid axes of ``layout``:
+Arrays arrive on its device, contiguous and in the working precision. Per-system arrays have the
+batch shape ``layout.systems``, and per-vector ones ``layout.stored``.
 
-=========  =====================  ==========================================================
-channel    (G, 1, F, 1, M, K)
-sigma      (G, 1, F, 1)           noise deviation; may be (1, 1, 1, 1); NaN erases the system
-weights    (G, 1, F, 1, M)        row weights; may be (1, 1, 1, 1, M) or None
-received   (G, A, F, B, M)
-symbols    (G, A, F, B, N)        N wanted streams; 0 where erased
-lost       (G, A, F, B)           True where the received vector was not finite
-deviation  (G, 1, F, 1, N)        standard deviation of each symbol's error; inf where erased
-state      (G, 1, F, 1, ...)      any number of arrays, private to the back end
-=========  =====================  ==========================================================
+=========  ===========  ====================================================================
+channel    system M K
+sigma      system       noise deviation; or one value, or a number, for all. NaN erases
+weights    system M     row weights; or one set for all; or None
+received   vector M
+symbols    vector N     N wanted streams; 0 where erased
+lost       vector       True where the received vector was not finite
+deviation  system N     standard deviation of each symbol's error; inf where erased
+state      system ...   any number of arrays, private to the back end
+=========  ===========  ====================================================================
+
+Nonlinear methods give a deviation per vector. That of expectation propagation is complex: each
+part is the deviation that a symbol would have if both its axes were as good as that one.
 """
 
 from __future__ import annotations
@@ -24,6 +28,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import covariance, noise, reliability
+from .layout import Layout
 from .types import Array, Module
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -51,10 +57,14 @@ class Spec(NamedTuple):
     antennas: int
     columns: int
     mmse: bool = False
-    sic_bits: int = 0
-    """Bits per symbol if decisions are to be cancelled, else 0."""
+    orders: tuple[int, ...] = ()
+    """For a nonlinear method, each stream's bits per symbol. BPSK does not mix with others."""
+    iterations: int = 0
+    """Of expectation propagation. With ``orders`` and none of these, decisions are cancelled."""
     wanted: tuple[int, ...] | None = None
-    """Distinct streams in output order, or None for all."""
+    """Distinct streams in output order, or None for all, as nonlinear methods always have."""
+    noisy: bool = False
+    """The received vectors do hold noise of deviation sigma, which rounding can hide under."""
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -65,22 +75,37 @@ class Spec(NamedTuple):
         return self.columns if self.wanted is None else len(self.wanted)
 
     @property
+    def cancels(self) -> bool:
+        return bool(self.orders) and not self.iterations
+
+    @property
     def limits(self) -> Limits:
         growth = max(256, self.antennas)
         if self.dtype.itemsize == 8:
             return Limits(growth * math.ldexp(1, -46), 1e-12, 1e-30)
         return Limits(growth * math.ldexp(1, -104), 1e-100, 1e-280)
 
+    @property
+    def hidden_rounding(self) -> float:
+        """The most inflation times received SNR at which the short cut errs 60 dB under noise.
+
+        It is 0 with cancellation, where a chain of soft decisions would magnify that error.
+        """
+        hidden = self.noisy and not self.orders
+        return (1e-3 / float(np.finfo(self.real).eps)) ** 2 if hidden else 0.0
+
 
 class Backend(ABC):
+    """The methods that are not abstract are array code, for a back end to replace with kernels."""
+
     name: str
     xp: Module
     block_bytes: int
     """Size of a block when the work has to be split."""
     streamed_bytes: int = 8 << 20
     """The same for host arrays on their way through a GPU."""
-    bounded: bool
-    """True if the kernels need no memory that grows with the batch."""
+    in_place_bytes: int = 0
+    """The most that kernels take at once, if they need no memory that grows with the batch."""
 
     def scope(self) -> AbstractContextManager[Any]:
         """The context in which every other method is called."""
@@ -96,25 +121,64 @@ class Backend(ABC):
 
     @abstractmethod
     def factor(
-        self, spec: Spec, channel: Array, sigma: Array, weights: Array | None
+        self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        """Eliminate. Returns deviation, then the state."""
+        """Eliminate. Returns the state."""
 
     @abstractmethod
-    def apply(self, spec: Spec, received: Array, *state: Array) -> Sequence[Array]:
-        """Returns symbols and lost."""
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
+        """Returns symbols, lost and deviation."""
 
     def detect(
-        self, spec: Spec, channel: Array, sigma: Array, weights: Array | None, received: Array
+        self,
+        spec: Spec,
+        layout: Layout,
+        channel: Array,
+        sigma: Array,
+        weights: Array | None,
+        received: Array,
     ) -> Sequence[Array]:
-        """Both steps. Returns symbols, lost and deviation."""
-        deviation, *state = self.factor(spec, channel, sigma, weights)
-        return (*self.apply(spec, received, *state), deviation)
+        """Both steps."""
+        state = self.factor(spec, layout, channel, sigma, weights)
+        return self.apply(spec, layout, received, *state)
 
     @abstractmethod
     def columns(self, spec: Spec, *state: Array) -> Array:
-        """(G, 1, F, 1, K, M): the eliminated columns of plain ZF, each at some positive scale."""
+        """(system, K, M): the eliminated columns of plain ZF, each at some positive scale."""
 
     @abstractmethod
-    def demap(self, symbols: Array, deviation: Array, lost: Array, bits: int, soft: bool) -> Array:
-        """(G, A, F, B, N, bits): LLRs if ``soft``, else uint8 decisions."""
+    def demap(
+        self,
+        layout: Layout,
+        symbols: Array,
+        lost: Array,
+        deviation: Array,
+        bits: int,
+        dtype: np.dtype[Any],
+        scale: float,
+    ) -> Array:
+        """(vector, N, bits): decisions if uint8, LLRs times ``scale`` if int8, else LLRs."""
+
+    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
+        """See ``covariance.whiteners``."""
+        return covariance.whiteners(matrices, dtype, eps)
+
+    def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
+        """Whiten ``data (vector, M, n)``, in any memory order, by ``whitener (system, M, M)``."""
+        return covariance.whiten(layout, whitener, data)
+
+    # The arrays of the last three are where the caller has them, in shapes that broadcast.
+
+    def noise_levels(self, variance: Array, real: np.dtype[Any]) -> tuple[Array, Array | None]:
+        """See ``noise.levels``."""
+        return noise.levels(variance, real)
+
+    def add_noise(
+        self, symbols: Array, lost: Array, deviation: Array, variance: Array
+    ) -> Sequence[Array]:
+        """See ``reliability.add_noise``."""
+        return reliability.add_noise(symbols, lost, deviation, variance)
+
+    def reliability(self, lost: Array, deviation: Array) -> Sequence[Array]:
+        """See ``reliability.fields``."""
+        return reliability.fields(lost, deviation)

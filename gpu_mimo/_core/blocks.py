@@ -1,4 +1,4 @@
-"""Runs a computation over a (G, A, F, B) grid in blocks, so working memory stays bounded."""
+"""Runs a computation over a batch in blocks, so that working memory stays bounded."""
 
 from __future__ import annotations
 
@@ -15,96 +15,105 @@ from .backend import Backend
 from .types import Array, Module, Shape
 
 Block = tuple[slice, ...]
-Operand = tuple[Array | None, Any]
-"""An array with four grid axes, each of full length or 1, and the dtype it is needed in."""
+Load = tuple[Shape, int]
+"""A batch shape, and the bytes of working memory that each of its items takes."""
+
+
+class Operand(NamedTuple):
+    value: Array | float | None
+    core: int
+    """How many of its last axes are not batch axes."""
+    dtype: Any
 
 
 class Work(NamedTuple):
     compute: Callable[..., Sequence[Array]]
-    """Takes one contiguous block of each operand; returns arrays with four grid axes."""
+    """Takes a block of each operand, on the back end's device but in any memory order."""
     operands: Sequence[Operand]
-    grid: Shape
-    system_bytes: int
-    vector_bytes: int
-    vector_outputs: int
-    """This many of the results are per vector. The rest are per system."""
-    scratch: bool = False
-    """``compute`` makes temporaries as large as its operands, whatever the back end."""
+    results: Sequence[Shape]
+    """The batch shape of each result. The last stands for all further ones too."""
+    loads: Sequence[Load]
+    in_place: bool = False
+    """``compute`` runs the back end's kernels on the operands as they are, and nothing else."""
     resident: bool = False
     """The results stay with the back end instead of returning to the caller's memory."""
 
 
-def _spans(length: int, step: int) -> list[slice]:
-    return [slice(start, start + step) for start in range(0, length, step)]
+def _bytes(loads: Sequence[Load], lengths: Sequence[int]) -> int:
+    return sum(
+        size * math.prod(map(min, reversed(shape), reversed(lengths))) for shape, size in loads
+    )
 
 
-def _tiles(outer: int, inner: int, count: int) -> Iterator[tuple[slice, slice]]:
-    """Cover an outer x inner table with runs of at most ``count`` consecutive cells."""
-    return itertools.product(_spans(outer, max(count // inner, 1)), _spans(inner, count))
+def split(batch: Shape, loads: Sequence[Load], budget: int) -> Iterator[Block]:
+    """Blocks of about ``budget`` bytes. What shares a costly item stays together while it fits."""
+    steps = [1] * len(batch)
+    budget = max(budget, 4 * _bytes(loads, steps))
+
+    def cost_of_a_step(axis: int) -> int:
+        longer = steps.copy()
+        longer[axis] = 2
+        return _bytes(loads, longer) - _bytes(loads, steps)
+
+    order = sorted(range(len(batch)), key=lambda axis: (cost_of_a_step(axis), -axis))
+    for axis in order:
+        more = (budget - _bytes(loads, steps)) // max(cost_of_a_step(axis), 1)
+        steps[axis] = min(1 + more, batch[axis])
+    order.reverse()
+    for starts in itertools.product(*(range(0, batch[axis], steps[axis]) for axis in order)):
+        placed = sorted(zip(order, starts, strict=True))
+        yield tuple(slice(start, start + steps[axis]) for axis, start in placed)
 
 
-def split(grid: Shape, system_bytes: int, vector_bytes: int, budget: int) -> Iterator[Block]:
-    """Blocks of about ``budget`` bytes. A system's vectors stay together while they fit."""
-    g, a, f, b = grid
-    vectors = max(max(budget, 4 * system_bytes) // max(vector_bytes, 1), 1)
-    systems = max(budget // max(system_bytes + min(vectors, a * b) * vector_bytes, 1), 1)
-    for gs, fs in _tiles(g, f, systems):
-        for as_, bs in _tiles(a, b, vectors):
-            yield gs, as_, fs, bs
+def _part(array: Any, block: Block, core: int) -> Any:
+    """The block of an array whose batch axes may be broadcast."""
+    if not hasattr(array, "shape"):
+        return array
+    spans = zip(block[len(block) - array.ndim + core :], array.shape, strict=False)
+    return array[(*(span if length > 1 else slice(None) for span, length in spans), ...)]
 
 
-def part(array: Array, block: Block) -> Array:
-    """The block of an array whose grid axes may be broadcast."""
-    spans = zip(block, array.shape, strict=False)
-    return array[tuple(span if length > 1 else slice(None) for span, length in spans)]
-
-
-def is_ready(array: Array, dtype: Any) -> bool:
-    flags = array.flags
-    return bool(array.dtype == dtype and flags.c_contiguous and getattr(flags, "aligned", True))
-
-
-def _stage(array: Array | None, dtype: Any, xp: Module) -> Array | None:
-    if array is None:
-        return None
-    if not is_ready(array, dtype):
-        array = array.astype(dtype, order="C")
-    return move(array, xp)
+def _stage(operand: Operand, xp: Module) -> Any:
+    value = operand.value
+    if value is None or isinstance(value, float) or module_of(value) is xp:
+        return value
+    return move(value.astype(operand.dtype, copy=False), xp)
 
 
 def _allocate(xp: Module, home: Module, kinds: list[tuple[Shape, Any]], spare: int) -> list[Array]:
     """On the GPU if that leaves it ``spare`` bytes to work in; else on the host, to be streamed."""
     if xp is not home:
-        with suppress(MemoryError):
-            return [xp.empty(*kind) for kind in [*kinds, ((spare,), np.uint8)]][:-1]
+        free = xp.cuda.runtime.memGetInfo()[0] + xp.get_default_memory_pool().free_bytes()
+        if spare + sum(math.prod(shape) * dtype.itemsize for shape, dtype in kinds) <= free:
+            with suppress(MemoryError):  # the pool may have a limit of its own
+                return [xp.empty(*kind) for kind in kinds]
     return [home.empty(*kind) for kind in kinds]
 
 
-def run(backend: Backend, home: Module, work: Work) -> Sequence[Array]:
+def run(backend: Backend, home: Module, batch: Shape, work: Work) -> Sequence[Array]:
     """Do ``work`` on ``backend`` for a caller whose arrays belong to ``home``."""
-    xp = backend.xp
+    xp, total = backend.xp, _bytes(work.loads, batch)
     streamed = home is np and xp is not np
-    ready = not (streamed or work.scratch) and all(
-        array is None or is_ready(array, dtype) for array, dtype in work.operands
-    )
     budget = backend.streamed_bytes if streamed else backend.block_bytes
-    g, a, f, b = work.grid
-    fits = g * f * (work.system_bytes + a * b * work.vector_bytes) <= budget
-    if not streamed and (fits or (ready and backend.bounded)):
-        return work.compute(*[_stage(array, dtype, xp) for array, dtype in work.operands])
+    if not streamed and total <= max(budget, backend.in_place_bytes * work.in_place):
+        return work.compute(*[_stage(operand, xp) for operand in work.operands])
 
     outputs: list[Array] = []
+    cores: list[int] = []
 
     def targets(block: Block, results: Sequence[Array]) -> list[Array]:
         if not outputs:
-            grids = [work.grid] * work.vector_outputs + [(g, 1, f, 1)] * len(results)
-            kinds = [(grid + x.shape[4:], x.dtype) for grid, x in zip(grids, results, strict=False)]
-            outputs.extend(_allocate(xp if work.resident else home, home, kinds, 8 * budget))
-        return [part(output, block) for output in outputs]
+            shapes = itertools.chain(work.results, itertools.repeat(work.results[-1]))
+            pairs = list(zip(shapes, results, strict=False))
+            kinds = [(shape + x.shape[len(shape) :], x.dtype) for shape, x in pairs]
+            cores.extend(x.ndim - len(shape) for shape, x in pairs)
+            spare = 8 * min(budget, total)
+            outputs.extend(_allocate(xp if work.resident else home, home, kinds, spare))
+        return [_part(output, block, core) for output, core in zip(outputs, cores, strict=True)]
 
     blocks = (
-        (block, [(None if x is None else part(x, block), dtype) for x, dtype in work.operands])
-        for block in split(work.grid, work.system_bytes, work.vector_bytes, budget)
+        (block, [Operand(_part(x, block, core), core, dtype) for x, core, dtype in work.operands])
+        for block in split(batch, work.loads, budget)
     )
     if streamed:
         from .transfer import stream_blocks
@@ -112,11 +121,7 @@ def run(backend: Backend, home: Module, work: Work) -> Sequence[Array]:
         stream_blocks(xp, blocks, work.compute, targets)
         return outputs
     for block, operands in blocks:
-        results = work.compute(*[_stage(array, dtype, xp) for array, dtype in operands])
+        results = work.compute(*[_stage(operand, xp) for operand in operands])
         for target, result in zip(targets(block, results), results, strict=True):
-            target[...] = move(result, module_of(target))
+            target[...] = result
     return outputs
-
-
-def is_empty(grid: Shape) -> bool:
-    return math.prod(grid) == 0

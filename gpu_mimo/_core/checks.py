@@ -2,13 +2,35 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
 
+from .arrays import as_array, move
 from .layout import Layout, layout_of
 from .types import Shape
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """A size as it may arrive from a file: of any number type, alone or as an array's one item."""
+    try:
+        number = np.asarray(value).item()
+    except (ValueError, TypeError):
+        number = None
+    if type(number) not in (int, float) or not (least <= number <= most and number % 1 == 0):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be an integer {span}, not {value!r}")
+    return int(number)
+
+
+def whole_numbers(name: str, values: Any, least: int, most: float = math.inf) -> tuple[int, ...]:
+    """The same for a list, which may be one number, or a MATLAB row or column."""
+    if hasattr(values, "shape"):
+        values = np.squeeze(move(as_array(values, name), np)).tolist()
+    items = values if np.iterable(values) else [values]
+    return tuple(whole_number(f"each of {name}", item, least, most) for item in items)
 
 
 def check_channel(shape: Shape, mmse: bool) -> None:
@@ -40,7 +62,7 @@ def check_received(channel: Shape, batch: Shape, received: Shape) -> Layout:
 
 def parse_streams(streams: Any, count: int) -> tuple[int, ...]:
     if hasattr(streams, "tolist"):
-        streams = streams.tolist()
+        streams = streams.squeeze().tolist()
     try:
         items = list(streams) if np.iterable(streams) else [streams]
         if any(isinstance(item, bool | np.bool_) for item in items):

@@ -1,7 +1,7 @@
-"""The constellations of 3GPP TS 38.211 section 5.1, as array code for NumPy and CuPy.
+"""The constellations of 3GPP TS 38.211 section 5.1, and users' own, as array code.
 
-A constellation is named by its bits per symbol. Square QAM is two Gray-coded amplitudes on the odd
-integers, times ``spacing``: even bits on the real axis, odd bits on the imaginary. BPSK is one
+A 3GPP constellation is named by its bits per symbol. Square QAM is two Gray-coded amplitudes on the
+odd integers, times ``spacing``: even bits on the real axis, odd bits on the imaginary. BPSK is one
 amplitude along the diagonal.
 """
 
@@ -9,7 +9,11 @@ from __future__ import annotations
 
 import math
 import re
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from .arrays import as_array, move, power
 from .types import Array, Module
 
 BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10}
@@ -26,6 +30,32 @@ def canonical_name(modulation: object) -> str:
     if name not in BITS:
         raise ValueError(f"unknown modulation {modulation!r}; choose from {', '.join(BITS)}")
     return name
+
+
+class Constellation(NamedTuple):
+    bits: int
+    name: str | None
+    points: tuple[complex, ...] = ()
+    """Only for one that has no name. Point i has the bits of i, the most significant first."""
+
+    @staticmethod
+    def of(modulation: Any) -> Constellation:
+        if isinstance(modulation, str) or not np.iterable(modulation):
+            name = canonical_name(modulation)
+            return Constellation(BITS[name], name)
+        points = move(as_array(modulation, "modulation"), np).squeeze().astype(complex)
+        if points.ndim != 1 or points.size < 2 or points.size & (points.size - 1):
+            raise ValueError(
+                "a constellation is a list of 2, 4, 8 or another power of two of complex points, "
+                f"not an array of shape {points.shape}"
+            )
+        if not np.isfinite(points).all() or len(np.unique(points)) < len(points):
+            raise ValueError("the points of a constellation must be finite and distinct")
+        return Constellation(points.size.bit_length() - 1, None, tuple(points.tolist()))
+
+    @property
+    def energy(self) -> float:
+        return float(power(np.array(self.points)).mean()) if self.points else 1.0
 
 
 def spacing(bits: int) -> float:
@@ -45,22 +75,41 @@ def map_bits(xp: Module, bits: Array) -> Array:
     return ((amplitude[..., 0] + 1j * amplitude[..., 1]) * spacing(count)).astype(xp.complex64)
 
 
-def _nearest_odd(xp: Module, amplitude: Array, top: int) -> Array:
-    return xp.clip(2 * xp.floor(amplitude * 0.5) + 1, -top, top)
+def _nearest_odd(xp: Module, amplitude: Array, top: Array) -> Array:
+    return xp.minimum(xp.maximum(2 * xp.floor(amplitude * 0.5) + 1, -top), top)
 
 
-def nearest(xp: Module, symbols: Array, bits: int) -> Array:
-    """The constellation point closest to each symbol."""
-    if bits == 1:
-        sign = _nearest_odd(xp, symbols.real + symbols.imag, 1)
-        return sign.astype(symbols.dtype) * complex(_ROOT_HALF, _ROOT_HALF)
-    unit, top = spacing(bits), 2 ** (bits // 2) - 1
-    real, imag = (_nearest_odd(xp, axis / unit, top) for axis in (symbols.real, symbols.imag))
-    return (real + imag.astype(symbols.dtype) * 1j) * unit
+def posterior(xp: Module, x: Array, weight: Array, top: Array, most: int) -> tuple[Array, Array]:
+    """Mean and variance of an odd integer l in [-top, top] with likelihood exp(-weight (x - l)^2).
+
+    ``most`` is the largest ``top``. Working from the nearest level keeps both exact at any weight.
+    """
+    x = xp.clip(x, -1e15, 1e15)
+    near, levels = _nearest_odd(xp, x, top), xp.arange(-most, most + 1, 2, dtype=x.dtype)
+    step = levels - near[..., None]
+    odds = xp.exp(-weight[..., None] * (step * (step + 2 * (near - x)[..., None])))
+    odds = xp.where(xp.abs(levels) <= top[..., None], odds, 0)
+    total = odds.sum(axis=-1)
+    shift = (odds * step).sum(axis=-1) / total
+    return near + shift, xp.maximum((odds * step * step).sum(axis=-1) / total - shift * shift, 0)
 
 
-def demap(xp: Module, symbols: Array, deviation: Array, bits: int, soft: bool) -> Array:
-    """Max-log LLRs, or hard bits. Both are 0 where the error's deviation is infinite.
+def grids(xp: Module, orders: tuple[int, ...], real: Any) -> tuple[Array, Array, int]:
+    """For streams of these bits per symbol: each one's spacing and top level, and the highest."""
+    tops = [2 ** max(bits // 2, 1) - 1 for bits in orders]
+    return xp.asarray(list(map(spacing, orders)), real), xp.asarray(tops, real), max(tops)
+
+
+def _as_output(xp: Module, llrs: Array, dtype: np.dtype[Any], scale: float) -> Array:
+    if dtype.kind == "i":
+        llrs = xp.rint(xp.clip(llrs * scale, -127, 127))
+    return llrs.astype(dtype, copy=False)
+
+
+def demap(
+    xp: Module, symbols: Array, deviation: Array, bits: int, dtype: np.dtype[Any], scale: float
+) -> Array:
+    """Max-log LLRs, or hard bits; see ``Backend.demap``. All are 0 at infinite deviation.
 
     Gray labels are mirror images about each decision boundary, so folding the amplitude at one
     bit's boundary makes the next bit a sign. For a sign the two nearest rivals are known, -1 and
@@ -72,16 +121,41 @@ def demap(xp: Module, symbols: Array, deviation: Array, bits: int, soft: bool) -
     else:
         amplitude = xp.stack([symbols.real, symbols.imag], axis=-1) / unit
     amplitude = xp.clip(amplitude, -LLR_LIMIT, LLR_LIMIT)
-    weight = xp.minimum((unit / deviation) ** 2, LLR_LIMIT)[..., None]
-    known = xp.isfinite(deviation)[..., None]
+    per_axis = deviation.dtype.kind == "c" and bits > 1
+    deviation = xp.stack([deviation.real, deviation.imag] if per_axis else [deviation.real], -1)
+    weight, known = xp.minimum((unit / deviation) ** 2, LLR_LIMIT), xp.isfinite(deviation)
     planes = []
     for level in reversed(range(max(bits // 2, 1))):
         size = xp.abs(amplitude)
-        if soft:
+        if dtype.kind == "u":
+            planes.append(((amplitude < 0) & known).astype(dtype))
+        else:
             point = _nearest_odd(xp, size, 2 ** (level + 1) - 1)
             llr = xp.minimum((point + 1) * (2 * size + 1 - point) * weight, LLR_LIMIT)
-            planes.append(xp.where(amplitude < 0, -llr, llr))
-        else:
-            planes.append(((amplitude < 0) & known).astype(xp.uint8))
+            planes.append(_as_output(xp, xp.where(amplitude < 0, -llr, llr), dtype, scale))
         amplitude = 2**level - size
     return xp.concatenate(planes, axis=-1)
+
+
+def search(
+    xp: Module, symbols: Array, deviation: Array, points: Array, dtype: np.dtype[Any], scale: float
+) -> Array:
+    """The same for any ``points``, by comparing each symbol with them all."""
+    with np.errstate(all="ignore"):
+        unit = xp.abs(points).max()
+        x, points = symbols / unit, points / unit
+        real, imag = (xp.clip(axis, -LLR_LIMIT, LLR_LIMIT) for axis in (x.real, x.imag))
+        points = points.reshape(-1, *(1,) * x.ndim)
+        # Without |x|^2, which all share and which would swamp them for a distant symbol.
+        distance = power(points) - 2 * (real * points.real + imag * points.imag)
+        gaps = []
+        while len(distance) > 1:
+            halves = distance.reshape(2, -1, *x.shape)
+            zero, one = halves.min(axis=1)
+            gaps.append(one - zero)
+            distance = xp.minimum(halves[0], halves[1])
+        gap = xp.stack(gaps, axis=-1)
+        if dtype.kind == "u":
+            return ((gap < 0) & xp.isfinite(deviation)[..., None]).astype(dtype)
+        weight = xp.minimum((unit / deviation) ** 2, LLR_LIMIT)[..., None]
+        return _as_output(xp, xp.clip(gap * weight, -LLR_LIMIT, LLR_LIMIT), dtype, scale)

@@ -1,4 +1,4 @@
-"""Whitening matrices from noise covariances, with a verdict on each."""
+"""Whitening matrices from noise covariances, with a verdict on each, as array code."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from .arrays import module_of
+from .layout import Layout
 from .types import Array, Module
 
-_HERMITIAN_TOLERANCE = 1e-4  # of the largest power; far above single-precision rounding
-_HOST_BYTES = 1 << 20
-_DEVICE_BYTES = 1 << 26
+HERMITIAN_TOLERANCE = 1e-4  # of the largest power; far above single-precision rounding
 _WORTH_A_CALL = 10  # antennas from which a LAPACK call per matrix beats array code
 
 
@@ -46,49 +45,60 @@ def _invert_with_lapack(matrices: Array) -> Array:
     return matrices
 
 
-def _is_hermitian(xp: Module, matrices: Array, power: Array) -> Array:
-    """True for matrices that hold NaN too: those are bad data, not a bad call."""
-    gap = xp.abs(_parts(matrices - matrices.conj().swapaxes(1, 2))).max(axis=(1, 2))
-    return ~(gap > _HERMITIAN_TOLERANCE * xp.abs(power).max(axis=1))
+def precision_of(given: np.dtype[Any], working: np.dtype[Any]) -> tuple[np.dtype[Any], float]:
+    """The type to factor a covariance in, and the rounding that it came with."""
+    eps = float(np.finfo(given if given.kind in "fc" else float).eps)
+    return np.dtype(np.complex128) if eps < 1e-10 else working, eps
 
 
-def _whiten(xp: Module, matrices: Array, power: Array, eps: float) -> tuple[Array, Array]:
-    scale = 1 / xp.sqrt(power)
-    unit = matrices * (scale[:, :, None] * scale[:, None, :])
-    finite = xp.isfinite(_parts(unit)).all(axis=(1, 2))
-    lapack = xp is np and unit.shape[1] >= _WORTH_A_CALL
-    inverse = _invert_with_lapack(unit) if lapack else _invert_by_rows(xp, unit)
-    # A singular matrix whose pivot happened to round up leaves a row of about 1 / sqrt(eps).
-    growth = (_parts(inverse) ** 2).sum(axis=2)
-    good = finite & (growth * (2 * eps) < 1).all(axis=1)
-    level = 1 / scale.max(axis=1)
-    inverse *= (scale * level[:, None])[:, None, :]
-    return xp.where(good[:, None, None], inverse, 0), xp.where(good, level, np.nan)
+def find_skewed(matrices: Array) -> Array:
+    """True where one is not Hermitian; but not for NaN, which is bad data and not a bad call."""
+    xp = module_of(matrices)
+    matrices = matrices.astype(precision_of(matrices.dtype, np.dtype("c8"))[0], copy=False)
+    with np.errstate(all="ignore"):
+        gap = xp.abs(_parts(matrices - matrices.conj().swapaxes(-1, -2))).max(axis=(-2, -1))
+        power = xp.abs(xp.diagonal(matrices, axis1=-2, axis2=-1).real).max(axis=-1)
+        return xp.asarray(gap > HERMITIAN_TOLERANCE * power)
 
 
-def whiteners(covariance: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
-    """W (..., M, M) and sigma (...), such that W C W^H = sigma^2 I.
+def check_hermitian(skewed: Array) -> None:
+    if skewed.any():
+        where = np.unravel_index(skewed.argmax(), skewed.shape)
+        raise ValueError(f"noise_cov{list(map(int, where)) or ''} is not Hermitian")
 
-    Where C is not positive definite, W is 0 and sigma NaN. One that is not Hermitian raises on the
-    host, and is treated the same on a GPU, where looking would stall the stream.
+
+def whiteners(covariance: Array, dtype: np.dtype[Any], eps: float) -> tuple[Array, Array]:
+    """The transposes of lower triangular W with W C W^H = I, and which C are not Hermitian.
+
+    W holds NaN where C is not Hermitian, or not positive definite beyond its rounding ``eps``.
     """
     xp, shape = module_of(covariance), covariance.shape
-    eps = float(np.finfo(covariance.dtype if covariance.dtype.kind in "fc" else float).eps)
-    precise = np.dtype(np.complex128) if eps < 1e-10 else dtype
-    flat = covariance.reshape(-1, *shape[-2:])
-    whitener, sigma = xp.empty(flat.shape, dtype), xp.empty(len(flat), np.float64)
-    step = max((_HOST_BYTES if xp is np else _DEVICE_BYTES) // (16 * shape[-1] ** 2), 16)
-    for start in range(0, len(flat), step):
-        span = slice(start, start + step)
-        matrices = flat[span].astype(precise, order="C", copy=False)
-        power = xp.diagonal(matrices, axis1=1, axis2=2).real
-        hermitian = _is_hermitian(xp, matrices, power)
-        if xp is np and not hermitian.all():
-            where = np.unravel_index(start + hermitian.argmin(), shape[:-2])
-            raise ValueError(f"noise_cov{list(map(int, where)) or ''} is not Hermitian")
-        whitener[span], level = _whiten(xp, matrices, power, eps)
-        sigma[span] = xp.where(hermitian, level, np.nan)
-    return whitener.reshape(shape), sigma.reshape(shape[:-2])
+    precise = precision_of(covariance.dtype, dtype)[0]
+    matrices = covariance.reshape(-1, *shape[-2:]).astype(precise, order="C", copy=False)
+    skewed = find_skewed(matrices)
+    with np.errstate(all="ignore"):
+        scale = 1 / xp.sqrt(xp.diagonal(matrices, axis1=1, axis2=2).real)
+        unit = matrices * scale[:, :, None] * scale[:, None, :]
+        finite = xp.isfinite(_parts(unit)).all(axis=(1, 2))
+        lapack = xp is np and shape[-1] >= _WORTH_A_CALL
+        inverse = _invert_with_lapack(unit) if lapack else _invert_by_rows(xp, unit)
+        # A singular matrix whose pivot happened to round up leaves a row of about 1 / sqrt(eps).
+        growth = (_parts(inverse) ** 2).sum(axis=2)
+        good = finite & ~skewed & (growth * (2 * eps) < 1).all(axis=1)
+        inverse *= xp.where(good[:, None], scale, np.nan)[:, None, :]
+        whitener = inverse.swapaxes(1, 2).astype(dtype, order="C")
+    return whitener.reshape(shape), skewed.reshape(shape[:-2])
+
+
+def whiten(layout: Layout, whitener: Array, data: Array) -> Array:
+    """See ``Backend.whiten``."""
+    (g, a, f, b), (m, n) = layout.grid, data.shape[-2:]
+    with np.errstate(all="ignore"):
+        if n == 1:
+            rows = layout.by_system(data[..., 0]) @ whitener.reshape(-1, m, m)
+            return layout.by_vector(rows)[..., None]
+        factors = whitener.reshape(g, 1, f, 1, m, m).swapaxes(-1, -2)
+        return (factors @ data.reshape(g, a, f, b, m, n)).reshape(data.shape)
 
 
 def diagonal_of(covariance: Array) -> Array | None:
@@ -100,5 +110,5 @@ def diagonal_of(covariance: Array) -> Array | None:
     if np.count_nonzero(first) > first.shape[-1] or np.count_nonzero(covariance) != power.size:
         return None
     power = power.copy()
-    real = np.abs(power.imag) <= _HERMITIAN_TOLERANCE * power.real
+    real = np.abs(power.imag) <= HERMITIAN_TOLERANCE * power.real
     return power.real if (real & (power.real > 0) & np.isfinite(power)).all() else None

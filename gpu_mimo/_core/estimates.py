@@ -2,47 +2,72 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import module_of
+from .arrays import ArrayForm, form_of, module_of, move
 from .backend import Backend
-from .blocks import Work, run
-from .layout import layout_of
+from .blocks import Operand, Work, run
+from .constellation import Constellation, search
+from .layout import Layout, layout_of
 from .types import Array
 
 
 class Estimates(NamedTuple):
-    """What a detection leaves, at the caller's batch shapes."""
+    """At the caller's batch shapes; see ``backend``."""
 
     symbols: Array
     lost: Array
+    """Contiguous if ``symbols`` is."""
     deviation: Array
     """Broadcasts against ``symbols``."""
     has_noise: bool
-    late_sigma: Array | None = None
-    """Noise that has yet to scale ``deviation``, having played no part in the elimination."""
 
 
-def demap(backend: Backend, estimates: Estimates, bits: int, soft: bool) -> Array:
-    symbols, lost, deviation = estimates[:3]
+@lru_cache(maxsize=256)
+def _plan(
+    symbols: ArrayForm, deviation: ArrayForm, bits: int, points: int
+) -> tuple[Layout, int, float]:
+    """The layout, the bytes that a vector takes, and those of all if kernels can work in place."""
+    shape, _, dtype, is_ready = symbols
+    layout, size = (
+        layout_of(deviation[0][:-1], shape[:-1]),
+        shape[-1] * dtype.itemsize * (1 + bits + points),
+    )
+    in_place = is_ready and deviation[3] and not (points or layout.axes or 0 in shape)
+    return layout, size, size * math.prod(layout.grid) if in_place else math.inf
+
+
+def demap(
+    backend: Backend,
+    estimates: Estimates,
+    constellation: Constellation,
+    dtype: np.dtype[Any],
+    scale: float = 1.0,
+) -> Array:
+    """Decisions if ``dtype`` is uint8, LLRs times ``scale`` if it is int8, else LLRs."""
+    symbols, lost, deviation, _ = estimates
+    bits, _, points = constellation
+    layout, size, in_place_bytes = _plan(form_of(symbols), form_of(deviation), bits, len(points))
+    if in_place_bytes <= backend.in_place_bytes and type(symbols) is backend.xp.ndarray:
+        return backend.demap(layout, symbols, lost, deviation, bits, dtype, scale)
     home = module_of(symbols)
     if symbols.size == 0:
-        return home.zeros((*symbols.shape, bits), deviation.dtype if soft else np.uint8)
-    layout = layout_of(deviation.shape[:-1], symbols.shape[:-1])
-    operands = [
-        (layout.fold_vectors(symbols), symbols.dtype),
-        (layout.fold_systems(deviation, 1), deviation.dtype),
-        (layout.fold_vectors(lost, 0), lost.dtype),
-    ]
-    size = symbols.shape[-1] * symbols.dtype.itemsize * (1 + bits)
-    work = Work(
-        lambda x, d, gone: [backend.demap(x, d, gone, bits, soft)],
-        operands,
-        layout.grid,
-        0,
-        size,
-        1,
-    )
-    return layout.unfold_vectors(run(backend, home, work)[0])
+        return home.zeros((*symbols.shape, bits), dtype)
+
+    def compute(x: Array, gone: Array, spread: Array) -> list[Array]:
+        if points:
+            table = move(np.array(points, x.dtype), backend.xp)
+            spread = backend.xp.where(gone[..., None], np.inf, spread)
+            return [search(backend.xp, x, spread, table, dtype, scale)]
+        part = layout_of(spread.shape[:-1], x.shape[:-1])
+        x, gone = part.arrange_vectors(x, 1, x.dtype), part.arrange_vectors(gone, 0, gone.dtype)
+        spread = part.arrange_systems(spread, 1, spread.dtype)
+        return [part.restore(backend.demap(part, x, gone, spread, bits, dtype, scale))]
+
+    operands = [Operand(x, core, x.dtype) for x, core in ((symbols, 1), (lost, 0), (deviation, 1))]
+    work = Work(compute, operands, [layout.batch], [(layout.batch, size)])
+    return run(backend, home, layout.batch, work)[0]

@@ -1,4 +1,4 @@
-"""Turns ``noise_var`` or ``noise_cov`` into one level per system and a whitening."""
+"""Checks ``noise_var`` and ``noise_cov``, and turns variances into levels and weights."""
 
 from __future__ import annotations
 
@@ -7,25 +7,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import as_array, compact, module_of
-from .covariance import diagonal_of, whiteners
+from .covariance import HERMITIAN_TOLERANCE, diagonal_of
 from .types import Array, Module, Shape
 
 
-class Noise(NamedTuple):
-    """After ``weights`` or ``whitener``, the noise is white with standard deviation ``sigma``."""
+class Form(NamedTuple):
+    """What a plan needs to know of the noise."""
 
-    sigma: Array
-    """(...). NaN erases the system."""
-    weights: Array | None = None
-    """(..., M)."""
-    whitener: Array | None = None
-    """(..., M, M), applied from the left."""
+    kind: str
+    """``none``; ``white`` or ``unequal`` across the antennas; or ``covariance``."""
     batch: Shape = ()
     """The batch shape that the caller's argument had."""
+    distinct: Shape = ()
+    """The same without its repeats."""
 
-    @property
-    def is_white(self) -> bool:
-        return self.weights is None and self.whitener is None
+
+class Noise(NamedTuple):
+    form: Form
+    value: Array | float | None
+    """A variance, as a number or (..., 1 or M); or (..., M, M) covariances."""
+
+
+NO_NOISE, _NUMBER = Noise(Form("none"), None), Form("white")
+
+
+def _widened(xp: Module, variance: Array) -> Array:
+    if xp is np or variance.dtype != np.float32:
+        return variance.astype(np.float64)
+    # CuPy's kernels read subnormal numbers as 0, which would turn MMSE into ZF.
+    bits = xp.ascontiguousarray(variance).view(np.int32)
+    size = (bits & 0x7FFFFFFF).astype(np.float64) * 2.0**-149
+    return xp.where(size < 2.0**-126, xp.where(bits < 0, -size, size), variance.astype(np.float64))
 
 
 def _level(xp: Module, variance: Array, real: Any) -> Array:
@@ -36,34 +48,49 @@ def _level(xp: Module, variance: Array, real: Any) -> Array:
     return xp.where(xp.isfinite(sigma), xp.where(sigma > 0, clipped, 0), np.nan).astype(real)
 
 
-def _from_variances(variance: Array, real: Any, batch: Shape) -> Noise:
+def noiseless_share(real: Any) -> float:
+    """The share of the least other variance that a noiseless antenna is given.
+
+    It balances the error of making its weight finite against the rounding that a large one brings.
+    """
+    return float(float(np.finfo(real).eps) ** (2 / 3))
+
+
+def levels(variance: Array, real: Any) -> tuple[Array, Array | None]:
+    """sigma (...) and weights (..., M) or None, after which the noise is white of deviation sigma.
+
+    sigma is NaN where the noise is of no use.
+    """
     xp = module_of(variance)
-    variance = variance.astype(np.float64)
-    least = variance.min(axis=-1, keepdims=True)
-    if variance.shape[-1] == 1 or (xp is np and (variance == least).all()):
-        return Noise(_level(xp, least[..., 0], real), batch=batch)
-    # A noiseless antenna would take an infinite weight. This one balances the error of making it
-    # finite against the rounding error that a large weight brings.
-    positive = xp.where(variance > 0, variance, np.inf).min(axis=-1, keepdims=True)
-    floor = xp.where(xp.isfinite(positive), positive * float(np.finfo(real).eps) ** (2 / 3), 0)
-    variance = xp.where(variance == 0, floor, variance)
-    least = variance.min(axis=-1, keepdims=True)
-    weights = xp.where(variance == least, 1, xp.sqrt(least / variance))
-    return Noise(_level(xp, least[..., 0], real), weights.astype(real), batch=batch)
+    with np.errstate(all="ignore"):
+        variance = _widened(xp, variance)
+        if variance.shape[-1] == 1:
+            return _level(xp, variance[..., 0], real), None
+        positive = xp.where(variance > 0, variance, np.inf).min(axis=-1, keepdims=True)
+        floor = xp.where(xp.isfinite(positive), positive * noiseless_share(real), 0)
+        variance = xp.where(variance == 0, floor, variance)
+        least = variance.min(axis=-1, keepdims=True)
+        weights = xp.where(variance == least, 1, xp.sqrt(least / variance))
+        return _level(xp, least[..., 0], real), weights.astype(real)
 
 
-def is_ordinary(variance: object) -> bool:
-    """A plain number whose square root is a normal number in either precision."""
-    return isinstance(variance, float) and 1e-60 < variance < 1e60
+def _from_variances(variance: Array, batch: Shape) -> Noise:
+    on_host = module_of(variance) is np
+    if on_host and (variance == variance[..., :1]).all():
+        variance = variance[..., :1]
+    form = Form("white" if variance.shape[-1] == 1 else "unequal", batch, variance.shape[:-1])
+    if on_host and variance.size == 1 and 1e-60 < (number := float(variance.item())) < 1e60:
+        return Noise(form._replace(distinct=()), number)
+    return Noise(form, variance)
 
 
-def from_variance(value: Array, antennas: int, real: Any) -> Noise:
-    if is_ordinary(value):
-        return Noise(np.array(value**0.5, real))
+def from_variance(value: Array, antennas: int) -> Noise:
+    if isinstance(value, float) and 1e-60 < value < 1e60:  # its root is normal in either precision
+        return Noise(_NUMBER, float(value))
     variance = as_array(value, "noise_var")
     on_host = module_of(variance) is np  # reading device values back would stall the stream
     if variance.dtype.kind == "c":
-        if on_host and variance.imag.any():
+        if on_host and not (abs(variance.imag) <= HERMITIAN_TOLERANCE * abs(variance.real)).all():
             raise ValueError("noise_var must be real; pass a covariance matrix as noise_cov")
         variance = variance.real
     if on_host and not (variance >= 0).all():
@@ -75,33 +102,25 @@ def from_variance(value: Array, antennas: int, real: Any) -> Noise:
             f"noise_var of shape {variance.shape} does not broadcast against (..., {antennas}): "
             "its last axis is the antenna; for one value per subcarrier use noise_var[..., None]"
         )
-    with np.errstate(all="ignore"):
-        return _from_variances(compact(variance, 0), real, variance.shape[:-1])
+    return _from_variances(compact(variance, 0), variance.shape[:-1])
 
 
-def from_covariance(value: Array, antennas: int, dtype: np.dtype[Any]) -> Noise:
+def from_covariance(value: Array, antennas: int) -> Noise:
     covariance = as_array(value, "noise_cov")
     if covariance.shape[-2:] != (antennas, antennas):
         raise ValueError(
             f"noise_cov must have shape (..., {antennas}, {antennas}), not {covariance.shape}"
         )
-    xp, real, batch = module_of(covariance), np.finfo(dtype).dtype, covariance.shape[:-2]
-    covariance = compact(covariance, 2)
-    with np.errstate(all="ignore"):
-        power = diagonal_of(covariance)
-        if power is not None:
-            return _from_variances(power, real, batch)
-        whitener, sigma = whiteners(covariance, dtype)
-        return Noise(_level(xp, sigma**2, real), whitener=whitener, batch=batch)
+    batch, covariance = covariance.shape[:-2], compact(covariance, 2)
+    power = diagonal_of(covariance)
+    if power is not None:
+        return _from_variances(power, batch)
+    return Noise(Form("covariance", batch, covariance.shape[:-2]), covariance)
 
 
-def parse(
-    variance: Array | None, covariance: Array | None, antennas: int, dtype: np.dtype[Any]
-) -> Noise | None:
+def parse(variance: Array | None, covariance: Array | None, antennas: int) -> Noise:
     if covariance is None:
-        if variance is None:
-            return None
-        return from_variance(variance, antennas, np.finfo(dtype).dtype)
+        return NO_NOISE if variance is None else from_variance(variance, antennas)
     if variance is not None:
         raise ValueError("give noise_var or noise_cov, not both; add the two if both apply")
-    return from_covariance(covariance, antennas, dtype)
+    return from_covariance(covariance, antennas)

@@ -1,229 +1,254 @@
-"""Checks and broadcasts a problem once, then drives a back end over it."""
+"""Drives a back end through a planned call."""
 
 from __future__ import annotations
 
-import copy
+import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from . import noise as _noise
-from .arrays import compact, module_of, move
+from . import noise as noises
+from .arrays import compact, complex_dtype, form_of, module_of, move, ready
 from .backend import Backend, Spec
-from .blocks import Operand, Work, is_empty, is_ready, run
-from .checks import check_channel, check_received, parse_streams
+from .blocks import Operand, Work, run
+from .checks import check_channel, parse_streams
+from .covariance import check_hermitian, find_skewed, precision_of
 from .estimates import Estimates
-from .layout import Layout, broadcast_shapes, by_system, by_vector, layout_of
-from .types import Array, Module, Shape
-
-_WORKING_TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
-
-
-def _whiten(whitener: Array | None, channel: Array) -> Array:
-    if whitener is None:
-        return channel
-    with np.errstate(all="ignore"):
-        return module_of(channel).ascontiguousarray(whitener @ channel)
+from .layout import Layout, batch_of, layout_of
+from .plan import ChannelPlan, Method, Plan, plan_channel, plan_detection, plan_vectors
+from .types import Array, Module
 
 
-def _whiten_vectors(whitener: Array | None, received: Array) -> Array:
-    if whitener is None:
-        return received
-    with np.errstate(all="ignore"):
-        rows = by_system(received) @ whitener.swapaxes(-1, -2)
-    return module_of(rows).ascontiguousarray(by_vector(rows, received.shape))
+def whitened(backend: Backend, whitener: Array, data: Array, core: int) -> Array:
+    """Vectors (``core`` 1) or matrices (2) times their whiteners; leading axes broadcast."""
+    layout = layout_of(whitener.shape[:-2], batch_of(data, core))
+    data = data if data.dtype == whitener.dtype else data.astype(whitener.dtype)
+    data = layout.in_grid_order(data, core)
+    data = backend.whiten(layout, ready(whitener), data if core == 2 else data[..., None])
+    return layout.restore(data if core == 2 else data[..., 0])
 
 
-class Problem:
-    """A batch of channels with their noise, ready to be eliminated.
+def _per_system(layout: Layout, value: Any, core: int, real: np.dtype[Any]) -> Any:
+    if value is None or isinstance(value, float):
+        return value
+    if math.prod(batch_of(value, core)) == 1:
+        return ready(value, real)
+    return layout.arrange_systems(value, core, real)
 
-    ``home`` is where results are assembled: on the GPU for a caller and a back end that are both
-    there, else on the host.
-    """
+
+def _arranged(
+    spec: Spec, vectors: tuple[int, ...], channel: Array, sigma: Array, weights: Array
+) -> tuple[Layout, Array, Array, Array]:
+    systems = np.broadcast_shapes(channel.shape[:-2], batch_of(sigma, 0), batch_of(weights, 1))
+    layout = layout_of(systems, vectors)
+    channel = layout.arrange_systems(channel, 2, spec.dtype)
+    sigma = _per_system(layout, sigma, 0, spec.real)
+    return layout, channel, sigma, _per_system(layout, weights, 1, spec.real)
+
+
+def _restored(spec: Spec, layout: Layout, results: Sequence[Array]) -> list[Array]:
+    symbols, lost, deviation = results
+    deviation = layout.restore(deviation) if spec.orders else deviation
+    return [layout.restore(symbols), layout.restore(lost), deviation]
+
+
+def _factor_block(
+    backend: Backend, spec: Spec, eps: float, covariance: Array, channel: Array, *levels: Array
+) -> list[Array]:
+    whitening: Sequence[Array] = ()
+    if covariance is not None:
+        whitening = backend.whiteners(covariance, spec.dtype, eps)
+        channel = whitened(backend, whitening[0], channel, 2)
+    return [*whitening, *backend.factor(spec, *_arranged(spec, (), channel, *levels))]
+
+
+def _apply_block(
+    backend: Backend, spec: Spec, rank: int, whitener: Array, received: Array, *state: Array
+) -> list[Array]:
+    if whitener is not None:
+        received = whitened(backend, whitener, received, 1)
+    layout = layout_of(state[0].shape[:rank], received.shape[:-1])
+    received = layout.arrange_vectors(received, 1, spec.dtype)
+    return _restored(spec, layout, backend.apply(spec, layout, received, *map(ready, state)))
+
+
+def _detect_block(
+    backend: Backend,
+    spec: Spec,
+    eps: float,
+    received: Array,
+    covariance: Array,
+    channel: Array,
+    *levels: Array,
+) -> list[Array]:
+    skewed = []
+    if covariance is not None:
+        whitener, *skewed = backend.whiteners(covariance, spec.dtype, eps)
+        channel = whitened(backend, whitener, channel, 2)
+        received = whitened(backend, whitener, received, 1)
+    layout, *system = _arranged(spec, received.shape[:-1], channel, *levels)
+    results = backend.detect(spec, layout, *system, layout.arrange_vectors(received, 1, spec.dtype))
+    return [*_restored(spec, layout, results), *skewed]
+
+
+def _parse(
+    method: Method, shape: tuple[int, ...], noise_var: Any, noise_cov: Any, streams: Any
+) -> tuple[noises.Noise, tuple[int, ...] | None]:
+    if len(shape) < 2 or not 0 < shape[-1] <= shape[-2]:
+        check_channel(shape, method.mmse)
+    noise = noises.parse(noise_var, noise_cov, shape[-2])
+    return noise, None if streams is None else parse_streams(streams, shape[-1])
+
+
+def _levels(backend: Backend, plan: ChannelPlan, noise: Any) -> tuple[Array, Array | None]:
+    """sigma and weights. Back ends take symbols to have unit energy, so the noise makes up."""
+    if plan.late_noise or plan.noise.kind == "covariance":
+        return 1 / plan.amplitude, None
+    if noise is None or isinstance(noise, float):
+        return math.sqrt(noise or 0) / plan.amplitude, None
+    sigma, weights = backend.noise_levels(noise, plan.spec.real)
+    return sigma if plan.amplitude == 1 else sigma / plan.amplitude, weights
+
+
+def _channel_operands(
+    backend: Backend, home: Module, plan: ChannelPlan, channel: Array, noise: Any
+) -> tuple[float, list[Operand]]:
+    """The rounding of the covariance, if any, and what ``_factor_block`` takes."""
+    spec, (sigma, weights) = plan.spec, _levels(backend, plan, noise)
+    covariance, eps = Operand(None, 2, None), 0.0
+    if plan.noise.kind == "covariance":
+        dtype, eps = precision_of(noise.dtype, spec.dtype)
+        covariance = Operand(noise, 2, dtype)
+        if module_of(noise) is np and home is not np:  # the device's verdict would need a wait
+            check_hermitian(find_skewed(noise))
+    levels = Operand(sigma, 0, spec.real), Operand(weights, 1, spec.real)
+    return eps, [covariance, Operand(compact(channel, 2), 2, spec.dtype), *levels]
+
+
+def _results(plan: Plan) -> list[tuple[int, ...]]:
+    batch = plan.layout.batch
+    return [batch, batch, batch if plan.channel.spec.orders else plan.layout.systems]
+
+
+def _nothing(home: Module, plan: Plan) -> Estimates:
+    spec, picks, batch = plan.channel.spec, plan.channel.picks, plan.layout.batch
+    symbols = home.zeros((*batch, spec.outputs if picks is None else len(picks)), spec.dtype)
+    return Estimates(
+        symbols, home.zeros(batch, bool), symbols.real, plan.channel.noise.kind != "none"
+    )
+
+
+def _finish(backend: Backend, plan: ChannelPlan, results: Sequence[Array], noise: Any) -> Estimates:
+    symbols, lost, deviation = results
+    if plan.late_noise:
+        noise = move(noise, module_of(symbols))
+        symbols, lost, deviation = backend.add_noise(symbols, lost, deviation, noise)
+    if plan.amplitude != 1:
+        deviation = deviation * plan.amplitude
+    if plan.picks is not None:
+        picks = module_of(symbols).asarray(plan.picks, dtype=np.intp)
+        symbols, deviation = symbols[..., picks], deviation[..., picks]
+    if plan.late_noise or plan.picks is not None:
+        lost = ready(lost)
+    return Estimates(symbols, lost, deviation, plan.noise.kind != "none")
+
+
+def _at_home(noise: Any, home: Module) -> Any:
+    return move(noise, np) if home is np and hasattr(noise, "shape") else noise
+
+
+def detect(
+    backend: Backend,
+    home: Module,
+    method: Method,
+    channel: Array,
+    received: Array,
+    noise_var: Array | None = None,
+    noise_cov: Array | None = None,
+    streams: Any = None,
+) -> Estimates:
+    """``home`` is where results are assembled: on the GPU if caller and back end are both there."""
+    (given, noise), streams = _parse(method, channel.shape, noise_var, noise_cov, streams)
+    plan = plan_detection(method, form_of(channel), form_of(received), given, streams)
+    system, layout, size = plan
+    spec, noise = system.spec, _at_home(noise, home)
+    backend = backend.serving(spec)
+    if size <= backend.in_place_bytes and type(channel) is type(received) is backend.xp.ndarray:
+        sigma, weights = _levels(backend, system, noise)
+        if not isinstance(sigma, float):
+            sigma = _per_system(layout, move(sigma, home), 0, spec.real)
+        if weights is not None:
+            weights = _per_system(layout, move(weights, home), 1, spec.real)
+        results = backend.detect(spec, layout, channel, sigma, weights, received)
+        return _finish(backend, system, results, noise)
+    if 0 in layout.batch:
+        return _nothing(home, plan)
+    eps, operands = _channel_operands(backend, home, system, channel, noise)
+    work = Work(
+        partial(_detect_block, backend, spec, eps),
+        [Operand(layout_of((), layout.batch).in_grid_order(received, 1), 1, spec.dtype), *operands],
+        [*_results(plan), given.distinct],
+        system.loads(layout.batch),
+    )
+    results = run(backend, home, layout.batch, work)
+    if results[3:] and home is np:
+        check_hermitian(results[3])
+    return _finish(backend, system, results[:3], noise)
+
+
+class Factored:
+    """Eliminated channels, for vectors that arrive later. It keeps none of its inputs."""
 
     def __init__(
         self,
         backend: Backend,
         home: Module,
+        method: Method,
         channel: Array,
-        dtype: np.dtype[Any],
-        *,
-        mmse: bool = False,
-        sic_bits: int = 0,
-        noise_var: Array | None = None,
-        noise_cov: Array | None = None,
-        streams: Any = None,
+        noise_var: Array | None,
+        noise_cov: Array | None,
+        streams: Any,
     ) -> None:
-        check_channel(channel.shape, mmse)
-        self.home = home
-        self.shape: Shape = channel.shape
-        m, k = self.shape[-2:]
-        noise = _noise.parse(noise_var, noise_cov, m, dtype)
-        if noise is None and mmse:
-            raise ValueError("MMSE needs the noise: pass noise_var or noise_cov")
-        self.has_noise = noise is not None
-
-        wanted, self._picks = None, None
-        if streams is not None:
-            asked = parse_streams(streams, k)
-            # Cancellation needs every stream's decision, wanted or not.
-            wanted = None if sic_bits else tuple(dict.fromkeys(asked)) or None
-            if asked != wanted:
-                self._picks = [(wanted or range(k)).index(index) for index in asked]
-        self.spec = Spec(dtype, m, k, mmse, sic_bits, wanted)
-        self.backend = backend.serving(self.spec)
-
-        self._channel: Array = compact(channel, 2)
-        self.batch: Shape = self.shape[:-2]
-        self._systems: Shape = self._channel.shape[:-2]
-        self._noise = noise or _noise.Noise(np.ones((), self.spec.real))
-        self.late_sigma: Array | None = None
+        (given, noise), streams = _parse(method, channel.shape, noise_var, noise_cov, streams)
+        form, noise = form_of(channel), _at_home(noise, home)
+        plan = self._plan = plan_channel(method, form, complex_dtype(channel.dtype), given, streams)
+        self._backend = backend = backend.serving(plan.spec)
+        self._late_noise = noise.copy() if plan.late_noise else None
+        self._whitener: Array | None = None
         self._state: Sequence[Array] = ()
-        if noise is not None and noise.batch:
-            self._join_noise(noise)
+        if 0 in plan.systems:
+            return
+        eps, operands = _channel_operands(backend, home, plan, channel, noise)
+        whitens = given.kind == "covariance"
+        work = Work(
+            partial(_factor_block, backend, plan.spec, eps),
+            operands,
+            [given.distinct] * 2 * whitens + [plan.systems],
+            plan.loads(None),
+            in_place=not whitens and form[2:] == (plan.spec.dtype, True),
+            resident=True,
+        )
+        self._state = run(backend, home, plan.systems, work)
+        if whitens:
+            self._whitener, skewed, *self._state = self._state
+            if home is np:
+                check_hermitian(move(skewed, np))
 
-    def _join_noise(self, noise: _noise.Noise) -> None:
-        what = f"the leading axes of channel {self.shape} and of the noise, {noise.batch},"
-        self.batch = broadcast_shapes(what, self.batch, noise.batch)
-        systems = np.broadcast_shapes(self._systems, noise.sigma.shape)
-        repeats = np.prod(systems) != np.prod(self._systems)
-        if repeats and noise.is_white and not self.spec.mmse:
-            self.late_sigma = move(noise.sigma, self.home)
-            self._noise = _noise.Noise(np.ones((), self.spec.real))
+    def detect(self, home: Module, received: Array) -> Estimates:
+        plan = plan_vectors(self._plan, form_of(received))
+        backend, spec, (_, layout, size) = self._backend, self._plan.spec, plan
+        kind, rank = backend.xp.ndarray, len(layout.systems)
+        if 0 in layout.batch:
+            return _nothing(home, plan)
+        if size <= backend.in_place_bytes and type(received) is type(self._state[0]) is kind:
+            results = backend.apply(spec, layout, received, *self._state)
         else:
-            self._systems = systems
-
-    def _layout(self, received: Array) -> Layout:
-        layout = check_received(self.shape, self.batch, received.shape)
-        return layout if self._systems == self.batch else layout_of(self._systems, layout.batch)
-
-    def _optional(self, layout: Layout, array: Array | None, core: int) -> Array | None:
-        return None if array is None else layout.fold_systems(array, core, keep_single=True)
-
-    def _operands(self, layout: Layout) -> list[Operand]:
-        sigma, weights, whitener, _ = self._noise
-        dtype, real = self.spec.dtype, self.spec.real
-        return [
-            (self._optional(layout, whitener, 2), dtype),
-            (layout.fold_systems(self._channel, 2), dtype),
-            (self._optional(layout, sigma, 0), real),
-            (self._optional(layout, weights, 1), real),
-        ]
-
-    def _run(
-        self, compute: Any, operands: list[Operand], layout: Layout, outputs: int, **options: bool
-    ) -> Sequence[Array]:
-        m, k = self.shape[-2:]
-        vector = (m + k) * self.spec.dtype.itemsize
-        whitened = self._noise.whitener is not None
-        options["scratch"] = options.get("scratch", False) or whitened
-        system = vector * (k + m * whitened)
-        work = Work(compute, operands, layout.grid, system, vector, outputs, **options)
-        return run(self.backend, self.home, work)
-
-    def _factor(self, whitener: Array | None, channel: Array, *noise: Array) -> Sequence[Array]:
-        return self.backend.factor(self.spec, _whiten(whitener, channel), *noise)
-
-    def _apply(self, whitener: Array | None, received: Array, *state: Array) -> Sequence[Array]:
-        return self.backend.apply(self.spec, _whiten_vectors(whitener, received), *state)
-
-    def _detect(
-        self, whitener: Array | None, channel: Array, sigma: Array, weights: Array, received: Array
-    ) -> Sequence[Array]:
-        channel, received = _whiten(whitener, channel), _whiten_vectors(whitener, received)
-        return self.backend.detect(self.spec, channel, sigma, weights, received)
-
-    def prepare(self) -> None:
-        """Eliminate now and let go of the channel; ``detect`` then reuses the result."""
-        layout = layout_of(self._systems, ())
-        if not is_empty(layout.grid):
-            results = self._run(self._factor, self._operands(layout), layout, 0, resident=True)
-            self._deviation, *self._state = (layout.unfold_systems(array) for array in results)
-            self._deviation = move(self._deviation, self.home)
-        self._channel = None
-
-    def at(self, home: Module) -> Problem:
-        """This prepared problem, for a caller whose arrays belong to ``home``."""
-        if home is self.home:
-            return self
-        other = copy.copy(self)
-        other.home = home
-        if self._state:
-            other._deviation = move(self._deviation, home)
-        if self.late_sigma is not None:
-            other.late_sigma = move(self.late_sigma, home)
-        return other
-
-    def detect(self, received: Array) -> Estimates:
-        layout = self._layout(received)
-        if is_empty(layout.grid):
-            shape = (*layout.batch, self.spec.outputs)
-            symbols = self.home.zeros(shape, self.spec.dtype)
-            lost, deviation = self.home.zeros(layout.batch, bool), symbols.real
-        else:
-            vectors = (layout.fold_vectors(received), self.spec.dtype)
-            if self._state:
-                rank = len(self._systems)
-                state = [(layout.fold_systems(x, x.ndim - rank), x.dtype) for x in self._state]
-                whitener = (self._optional(layout, self._noise.whitener, 2), self.spec.dtype)
-                symbols, lost = self._run(self._apply, [whitener, vectors, *state], layout, 2)
-                deviation = self._deviation
-            else:
-                operands = [*self._operands(layout), vectors]
-                symbols, lost, deviation = self._run(self._detect, operands, layout, 2)
-                deviation = layout.unfold_systems(deviation)
-            symbols, lost = layout.unfold_vectors(symbols), layout.unfold_vectors(lost)
-        if self.late_sigma is not None:
-            unusable = ~(self.late_sigma >= 0)
-            if self.home is not np or unusable.any():
-                symbols, lost = self.home.where(unusable[..., None], 0, symbols), lost | unusable
-        if self._picks is not None:
-            picks = self.home.asarray(self._picks, dtype=np.intp)
-            symbols, deviation = symbols[..., picks], deviation[..., picks]
-        return Estimates(symbols, lost, deviation, self.has_noise, self.late_sigma)
-
-
-@lru_cache(maxsize=256)
-def _plain_plan(
-    channel: Shape, received: Shape, dtype: np.dtype[Any], mmse: bool, sic_bits: int
-) -> tuple[Spec, Layout] | None:
-    check_channel(channel, mmse)
-    layout = check_received(channel, channel[:-2], received)
-    if layout.axes or is_empty(layout.grid) or layout.batch != received[:-1]:
-        return None
-    return Spec(dtype, channel[-2], channel[-1], mmse, sic_bits), layout
-
-
-def detect_plainly(
-    backend: Backend, mmse: bool, sic_bits: int, channel: Array, received: Array, noise_var: Any
-) -> Estimates | None:
-    """The commonest call, with its checks remembered by shape. None if this is not such a call.
-
-    That is NumPy arrays which the kernels can read as they are, and at most a number for the noise.
-    A Problem gives the same result, but takes longer to set up than a small batch takes to solve.
-    """
-    if not (
-        type(channel) is type(received) is backend.xp.ndarray is np.ndarray and backend.bounded
-    ):
-        return None
-    dtype, has_noise = channel.dtype, noise_var is not None
-    if dtype not in _WORKING_TYPES or not (is_ready(channel, dtype) and is_ready(received, dtype)):
-        return None
-    if not (_noise.is_ordinary(noise_var) if has_noise else not mmse):
-        return None
-    plan = _plain_plan(channel.shape, received.shape, dtype, mmse, sic_bits)
-    if plan is None:
-        return None
-    spec, (systems, batch, grid, _) = plan
-    symbols, lost, deviation = backend.detect(
-        spec,
-        channel.reshape(grid[0], 1, grid[2], 1, spec.antennas, spec.columns),
-        np.array(noise_var**0.5 if has_noise else 1, spec.real, ndmin=4),
-        None,
-        received.reshape(*grid, -1),
-    )
-    return Estimates(
-        symbols.reshape(*batch, -1), lost.reshape(batch), deviation.reshape(*systems, -1), has_noise
-    )
+            received = layout_of((), layout.batch).in_grid_order(received, 1)
+            operands = [Operand(self._whitener, 2, spec.dtype), Operand(received, 1, spec.dtype)]
+            operands += [Operand(x, x.ndim - rank, x.dtype) for x in self._state]
+            compute = partial(_apply_block, backend, spec, rank)
+            work = Work(compute, operands, _results(plan), self._plan.loads(layout.batch))
+            results = run(backend, home, layout.batch, work)
+        return _finish(backend, self._plan, results, self._late_noise)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import module_of
+from .arrays import module_of, ready
 from .types import Array, Module
 
 _LANES = 3  # one uploading, one computing, one downloading
@@ -38,11 +38,9 @@ class _Lane:
         self._uploads: list[Array] = []
         self._downloads: list[tuple[Array, Array]] = []
 
-    def upload(self, array: Array | None, dtype: Any) -> Array | None:
-        if array is None:
-            return None
-        if module_of(array) is not np:
-            return self._cupy.ascontiguousarray(array, dtype)
+    def upload(self, array: Any, dtype: Any) -> Any:
+        if not isinstance(array, np.ndarray):
+            return array
         pinned = self._pinned(array.shape, dtype)
         pinned[...] = array
         self._uploads.append(pinned)
@@ -55,7 +53,7 @@ class _Lane:
             target[...] = result
             return
         pinned = self._pinned(result.shape, result.dtype)
-        self._cupy.ascontiguousarray(result).get(stream=self.stream, out=pinned, blocking=False)
+        ready(result).get(stream=self.stream, out=pinned, blocking=False)
         self._downloads.append((pinned, target))
 
     def finish(self) -> None:
@@ -68,7 +66,7 @@ class _Lane:
 
 def stream_blocks(
     cupy: Module,
-    blocks: Iterable[tuple[Any, Sequence[tuple[Array | None, Any]]]],
+    blocks: Iterable[tuple[Any, Sequence[tuple[Any, int, Any]]]],
     compute: Callable[..., Sequence[Array]],
     targets: Callable[[Any, Sequence[Array]], Sequence[Array]],
 ) -> None:
@@ -79,7 +77,7 @@ def stream_blocks(
         for lane, (block, operands) in zip(itertools.cycle(lanes), blocks):
             lane.finish()
             with lane.stream:
-                results = compute(*[lane.upload(array, dtype) for array, dtype in operands])
+                results = compute(*[lane.upload(array, dtype) for array, _, dtype in operands])
             # Whole outputs are allocated on the caller's stream, where no lane's pending work
             # can still be using the memory.
             places = targets(block, results)

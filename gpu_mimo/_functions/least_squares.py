@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._core.arrays import Origin, complex_dtype, is_dask
+from .._core.arrays import Origin, complex_dtype, is_dask, take
 from .._core.backend import Backend, Spec
 from .._core.checks import check_channel
-from .._core.layout import layout_of
 from .._core.types import Array
-from .._detector import Detector, take
+from .._detector import Detector
 from .steps import basis, blockwise, inverse, warn_erased
 
 
@@ -45,17 +44,18 @@ def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
 def inverse_rows(detector: Detector, channel: Array) -> tuple[Array, Array]:
     """``inverse_vectors``, and which rows are valid in place of the warning."""
     origin = Origin.of(channel)
-    with detector._working(origin) as home:
+    scope, home = detector._place(origin)
+    with scope:
         channel = take(channel, "channel", home)
         check_channel(channel.shape, mmse=False)
-        *batch, m, k = channel.shape
-        spec, layout = Spec(complex_dtype(channel), m, k), layout_of(tuple(batch), ())
+        m, k = channel.shape[-2:]
+        spec = Spec(complex_dtype(channel.dtype), m, k)
 
         def compute(backend: Backend, block: Array) -> Sequence[Array]:
-            return inverse(backend, spec, block, 1)
+            return inverse(backend, spec, block, 0.0)
 
         tails = [((k, m), spec.dtype), ((k,), bool)]
-        rows, valid = blockwise(detector, home, spec, layout, compute, channel, None, tails)
+        rows, valid = blockwise(detector, home, spec, compute, channel, None, tails)
         return origin.give(rows), origin.give(valid)
 
 
@@ -70,13 +70,14 @@ def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
     ([[0.6], [0.8]], [[5.0]])
     """
     detector, origin = Detector(backend=backend), Origin.of(channel)
-    with detector._working(origin) as home:
+    scope, home = detector._place(origin)
+    with scope:
         channel = take(channel, "channel", home)
         check_channel(channel.shape, mmse=True)
-        *batch, m, k = channel.shape
+        m, k = channel.shape[-2:]
         if k > m:
             raise ValueError(f"qr needs at least as many rows as columns, not {channel.shape}")
-        spec, layout = Spec(complex_dtype(channel), m, k), layout_of(tuple(batch), ())
+        spec = Spec(complex_dtype(channel.dtype), m, k)
 
         def compute(backend: Backend, block: Array) -> Sequence[Array]:
             xp, rows = backend.xp, basis(backend, spec, block)
@@ -85,5 +86,5 @@ def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
             return xp.ascontiguousarray(rows.swapaxes(-1, -2)), r
 
         tails = [((m, k), spec.dtype), ((k, k), spec.dtype)]
-        q, r = blockwise(detector, home, spec, layout, compute, channel, None, tails)
+        q, r = blockwise(detector, home, spec, compute, channel, None, tails)
         return origin.give(q), origin.give(r)

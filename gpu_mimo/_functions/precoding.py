@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.arrays import Origin, compact, complex_dtype, module_of
+from .._core.arrays import Origin, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
-from .._core.layout import by_system, by_vector, layout_of
 from .._core.types import Array
-from .._detector import Detector, take
+from .._detector import Detector
 from .steps import blockwise, inverse, normalised, warn_erased
 
 
@@ -29,12 +28,13 @@ def precode(
     if np.ndim(regularization) or not 0 <= regularization < np.inf:
         raise ValueError(f"regularization must be one number, 0 or more, not {regularization!r}")
     detector, origin = Detector(backend=backend), Origin.of(channel, symbols)
-    with detector._working(origin) as home:
+    scope, home = detector._place(origin)
+    with scope:
         channel, symbols = take(channel, "channel", home), take(symbols, "symbols", home)
         shapes = f"channel {channel.shape} and symbols {symbols.shape}"
         try:
             *batch, k, m = channel.shape
-            layout = layout_of(tuple(batch), symbols.shape[:-1])
+            whole = np.broadcast_shapes(tuple(batch), symbols.shape[:-1])
             if symbols.shape[-1:] != (k,) or not k or not m:
                 raise ValueError
         except ValueError:
@@ -45,19 +45,21 @@ def precode(
                 "regularization, or check whether the channel's last two axes are swapped"
             )
         channel = compact(channel, 2)
-        spec = Spec(complex_dtype(channel, symbols), m, k, mmse=bool(regularization > 0))
+        spec = Spec(
+            complex_dtype(channel.dtype, symbols.dtype), m, k, mmse=bool(regularization > 0)
+        )
         level = float(regularization) ** 0.5
 
         def compute(backend: Backend, block: Array, vectors: Array) -> Sequence[Array]:
             # The uplink of a reciprocal channel is its transpose, and has these beams as rows.
             xp = backend.xp
             rows, valid = inverse(backend, spec, block.swapaxes(-1, -2), level)
-            signal = by_vector(by_system(vectors) @ normalised(rows), vectors.shape)
+            signal = vectors @ normalised(rows)
             return xp.where(xp.isfinite(signal).all(axis=-1, keepdims=True), signal, 0), valid
 
-        layout = layout_of(channel.shape[:-2], layout.batch)
+        vectors = module_of(symbols).broadcast_to(symbols, (*whole, k))
         tails = [((m,), spec.dtype), ((k,), bool)]
-        signal, valid = blockwise(detector, home, spec, layout, compute, channel, symbols, tails)
+        signal, valid = blockwise(detector, home, spec, compute, channel, vectors, tails)
         warn_erased(valid, "beams were")
         warn_erased(module_of(symbols).isfinite(symbols).all(axis=-1), "symbol vectors were")
         return origin.give(signal)

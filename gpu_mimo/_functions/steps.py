@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Origin, module_of
+from .._core.arrays import Origin, module_of, ready
 from .._core.backend import Backend, Spec
-from .._core.blocks import Work, is_empty, run
-from .._core.layout import Layout
-from .._core.types import Array, Module
+from .._core.blocks import Operand, Work, run
+from .._core.layout import layout_of
+from .._core.types import Array, Module, Shape
 from .._detector import Detector
 
 
@@ -42,58 +42,62 @@ def normalised(rows: Array) -> Array:
 
 
 def basis(backend: Backend, spec: Spec, channel: Array) -> Array:
-    """(..., K, M): orthonormal columns, 0 for those that depend on earlier ones.
+    """(n, K, M) from (n, M, K): orthonormal columns, 0 for those that depend on earlier ones.
 
     One pass leaves them orthogonal to rounding times the condition number; two, to rounding.
     """
-    xp = backend.xp
-    sigma = xp.ones((1, 1, 1, 1), spec.real)
+    layout = layout_of((len(channel),), ())
     for _ in range(2):
-        state = backend.factor(spec, xp.ascontiguousarray(channel), sigma, None)[1:]
+        state = backend.factor(spec, layout, ready(channel), 0.0, None)
         rows = normalised(backend.columns(spec, *state))
         channel = rows.swapaxes(-1, -2)
     return rows
 
 
 def inverse(backend: Backend, spec: Spec, channel: Array, level: float) -> tuple[Array, Array]:
-    """(..., K, M) rows of the inverse, by projecting the identity, and which are valid."""
-    xp, m = backend.xp, spec.antennas
-    g, _, f, _ = channel.shape[:4]
-    identity = xp.ascontiguousarray(xp.broadcast_to(xp.eye(m, dtype=spec.dtype), (g, 1, f, m, m)))
-    sigma = xp.full((1, 1, 1, 1), level, spec.real)
-    rows, _, deviation = backend.detect(spec, xp.ascontiguousarray(channel), sigma, None, identity)
-    return xp.ascontiguousarray(rows.swapaxes(-1, -2))[:, :, :, None], deviation < np.inf
+    """(n, K, M) rows of the inverse, by projecting the identity, and which are valid."""
+    xp, n, m = backend.xp, len(channel), spec.antennas
+    identity = ready(xp.broadcast_to(xp.eye(m, dtype=spec.dtype), (n, m, m)))
+    layout = layout_of((n, 1), (n, m))
+    rows, _, deviation = backend.detect(spec, layout, ready(channel), level, None, identity)
+    return ready(rows.swapaxes(-1, -2)), deviation[:, 0] < np.inf
 
 
 def blockwise(
     detector: Detector,
     home: Module,
     spec: Spec,
-    layout: Layout,
     compute: Callable[..., Sequence[Array]],
     channel: Array,
     vectors: Array | None,
-    tails: Sequence[tuple[tuple[int, ...], Any]],
+    tails: Sequence[tuple[Shape, Any]],
 ) -> list[Array]:
     """Run ``compute(backend, channel[, vectors])``, whose results have shapes and dtypes ``tails``.
 
-    With ``vectors`` the first result is per vector. All others are per system.
+    It gets n systems as (n, ., .), and their vectors as (n, S, .). With ``vectors`` its first
+    result is (n, S, ...). All others are (n, ...).
     """
-    if is_empty(layout.grid):
-        return [home.zeros(layout.batch + tail, dtype) for tail, dtype in tails]
+    systems = channel.shape[:-2]
+    batch = systems if vectors is None else np.broadcast_shapes(systems, vectors.shape[:-1])
+    if 0 in batch:
+        return [home.zeros(batch + tail, dtype) for tail, dtype in tails]
     backend = detector._backend.serving(spec)
-    channel = layout.fold_systems(channel, 2)
-    operands = [(channel, spec.dtype)]
-    if vectors is not None:
-        operands.append((layout.fold_vectors(vectors), spec.dtype))
-    size, count = (spec.antennas + spec.columns) * spec.dtype.itemsize, len(operands) - 1
 
-    def quietly(*arrays: Array) -> Sequence[Array]:
+    def block(h: Array, *y: Array) -> list[Array]:
+        layout = layout_of(h.shape[:-2], y[0].shape[:-1] if y else ())
+        rows = [layout.by_system(layout.arrange_vectors(x, 1, spec.dtype)) for x in y]
         with np.errstate(all="ignore"):
-            return compute(backend, *arrays)
+            found = compute(backend, ready(h, spec.dtype).reshape(-1, *h.shape[-2:]), *rows)
+        per_vector = [
+            layout.by_vector(x).reshape(layout.stored + x.shape[2:]) for x in found[: len(y)]
+        ]
+        per_system = [x.reshape(layout.systems + x.shape[1:]) for x in found[len(y) :]]
+        return [*map(layout.restore, per_vector), *per_system]
 
-    work = Work(quietly, operands, layout.grid, size * spec.antennas, size, count, scratch=True)
-    return [
-        layout.unfold_vectors(result) if index < count else layout.unfold_systems(result)
-        for index, result in enumerate(run(backend, home, work))
-    ]
+    size = (spec.antennas + spec.columns) * spec.dtype.itemsize
+    operands, results = [Operand(channel, 2, spec.dtype)], [systems]
+    if vectors is not None:
+        operands.append(Operand(vectors, 1, spec.dtype))
+        results.insert(0, batch)
+    loads = [(systems, size * spec.antennas), (batch, size)]
+    return list(run(backend, home, batch, Work(block, operands, results, loads)))

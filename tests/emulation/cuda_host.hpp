@@ -4,6 +4,7 @@
 
 #include <math.h>
 
+#include <bit>
 #include <cstdint>
 #include <cstring>
 #include <string>
@@ -39,12 +40,17 @@ inline void __syncthreads(int line = __builtin_LINE()) { emulator::block_barrier
 inline void __syncwarp(int line = __builtin_LINE()) { emulator::warp_barrier(line); }
 
 template <class T>
-T __shfl_xor_sync(unsigned mask, T value, int distance, int line = __builtin_LINE()) {
+T __shfl_sync(unsigned mask, T value, int lane, int width, int line = __builtin_LINE()) {
     std::uint64_t mine = 0, all[32];
     std::memcpy(&mine, &value, sizeof value);
     emulator::exchange(mask, mine, all, line);
-    std::memcpy(&value, &all[(threadIdx.x ^ distance) % 32], sizeof value);
+    std::memcpy(&value, &all[threadIdx.x % 32 / width * width + lane % width], sizeof value);
     return value;
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance, int line = __builtin_LINE()) {
+    return __shfl_sync(mask, value, (threadIdx.x ^ distance) % 32, 32, line);
 }
 
 inline bool __any_sync(unsigned mask, bool vote, int line = __builtin_LINE()) {
@@ -54,20 +60,28 @@ inline bool __any_sync(unsigned mask, bool vote, int line = __builtin_LINE()) {
     return any;
 }
 
-inline float __int_as_float(int bits) {
-    float value;
-    std::memcpy(&value, &bits, sizeof value);
-    return value;
+inline float __int_as_float(int bits) { return std::bit_cast<float>(bits); }
+inline int __float_as_int(float value) { return std::bit_cast<int>(value); }
+inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
+inline long long __double_as_longlong(double value) { return std::bit_cast<long long>(value); }
+
+// The real one may be two units in the last place off, and gives 0 for the largest divisors.
+inline float __fdividef(float x, float y) {
+    return fabs(y) > 0x1p126f ? x * 0 : x / y * (1 + 0x1p-23f);
 }
 
 namespace emulator {
 
-// "p8" for a pointer to 8-byte items, "i4" for a 32-bit integer, "f8" for a double.
+// "p8" for a pointer to 8-byte items, "i4" for a 32-bit integer, "f8" for a double, and "s44"
+// for a struct, which arrives by its address.
 template <class T>
 std::string describe() {
     if constexpr (std::is_pointer_v<T>)
         return "p" + std::to_string(sizeof(std::remove_pointer_t<T>));
-    else return (std::is_integral_v<T> ? "i" : "f") + std::to_string(sizeof(T));
+    else if constexpr (std::is_class_v<T>)
+        return "s" + std::to_string(sizeof(T));
+    else
+        return (std::is_integral_v<T> ? "i" : "f") + std::to_string(sizeof(T));
 }
 
 struct Kernel {
@@ -79,7 +93,7 @@ struct Kernel {
 template <class T>
 T unpack(const std::uint64_t& bits) {
     T value;
-    std::memcpy(&value, &bits, sizeof value);
+    std::memcpy(&value, std::is_class_v<T> ? (const void*)bits : &bits, sizeof value);
     return value;
 }
 
@@ -97,10 +111,10 @@ const Kernel& find(const char* name);
 }  // namespace emulator
 
 #define EMULATED_KERNEL(name) emulator::wrap<name>(#name, name)
-#define EMULATED_KERNELS(...)                                  \
-    const emulator::Kernel& emulator::find(const char* name) { \
-        static const Kernel kernels[] = {__VA_ARGS__};         \
-        for (const Kernel& kernel : kernels)                   \
+#define EMULATED_KERNELS(...)                                   \
+    const emulator::Kernel& emulator::find(const char* name) {  \
+        static const Kernel kernels[] = {__VA_ARGS__};          \
+        for (const Kernel& kernel : kernels)                    \
             if (!std::strcmp(kernel.name, name)) return kernel; \
-        __builtin_trap();                                      \
+        __builtin_trap();                                       \
     }

@@ -90,7 +90,7 @@ def unwrap(value, computing=True):
     return value
 
 
-VIEWS = {"reshape", "transpose", "swapaxes", "broadcast_to", "moveaxis", "diagonal"}
+VIEWS = {"reshape", "transpose", "swapaxes", "broadcast_to", "moveaxis", "diagonal", "view"}
 
 
 def lifted(name, function):

@@ -17,12 +17,14 @@ from . import compiler, device_array
 from .device_array import Machine, current, lifted, ndarray, record, unwrap, wrap
 
 FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp eye floor frexp full
+hypot repeat rint
 isfinite ldexp maximum minimum moveaxis ones ones_like sqrt stack take tile triu where zeros
 zeros_like"""
 ATTRIBUTES = {
     "MaxThreadsPerBlock": 1024,
     "MaxRegistersPerBlock": 65536,
     "MaxSharedMemoryPerBlock": 49152,
+    "MultiProcessorCount": 2,
 }
 
 
@@ -88,7 +90,7 @@ class Stream:
     @staticmethod
     @recorded("cuda.Stream.from_external")
     def from_external(foreign):
-        return foreign.standin
+        return foreign.__cuda_stream__()[1]
 
     def __enter__(self):
         current.streams.append(self)
@@ -136,6 +138,10 @@ def get_current_stream():
 
 def _argument(value, kind, position):
     size = int(kind[1:])
+    if kind[0] == "s":
+        if not isinstance(value, np.ndarray) or (value.size, value.nbytes) != (1, size):
+            raise TypeError(f"argument {position} must be one NumPy item of {size} bytes")
+        return value.view(np.uint8)
     if kind[0] != "p":
         if not isinstance(value, np.generic) or value.dtype != np.dtype(kind):
             raise TypeError(f"argument {position} must be {np.dtype(kind)}, not {value!r}")
@@ -147,12 +153,9 @@ def _argument(value, kind, position):
     data = unwrap(value)
     if not data.flags.c_contiguous:
         raise ValueError(f"argument {position} is not contiguous")
-    # The item is a number, or a struct made of numbers from the last axis.
-    row = data.shape[-1] * data.itemsize
-    is_struct = data.dtype.kind in "fu" and size in (row, 2 * data.itemsize) and data.ndim > 4
-    if size != data.itemsize and not (is_struct and row % size == 0):
+    if size != data.itemsize:
         raise TypeError(f"argument {position} has dtype {data.dtype}, not {size}-byte items")
-    return data
+    return data.reshape(-1)
 
 
 class RawModule:
@@ -194,6 +197,11 @@ class RawModule:
         return launch
 
 
+def _memory():
+    machine = device_array.machine
+    return machine.memory - machine.used, machine.memory
+
+
 def _modules():
     cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
     for name in [*FUNCTIONS.split(), "ascontiguousarray"]:
@@ -202,6 +210,8 @@ def _modules():
         getDeviceCount=recorded("cuda.runtime.getDeviceCount")(
             lambda: device_array.machine.devices
         ),
+        getDevice=recorded("cuda.runtime.getDevice")(lambda: current.device),
+        memGetInfo=recorded("cuda.runtime.memGetInfo")(_memory),
         getDeviceProperties=recorded("cuda.runtime.getDeviceProperties")(
             lambda index: {"name": b"emulated"}
         ),
@@ -216,6 +226,7 @@ def _modules():
         complex64=np.complex64,
         uint8=np.uint8,
         RawModule=RawModule,
+        get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
         fft=SimpleNamespace(
             fft=lifted("fft.fft", lambda x, **options: np.fft.fft(x, **options).astype(x.dtype))
         ),

@@ -36,14 +36,17 @@ def split_errors(
     return Errors(own_error, cross_error, own_bias, rank.dependence > own_error + cross_error)
 
 
+def linear_bias(xp: Module, own_bias: Array, cross_error: Array) -> Array:
+    """MMSE's bias factor, from the columns' energy: 1 minus the error would cancel at low SNR."""
+    return xp.maximum(own_bias - cross_error, own_bias * float(np.finfo(own_bias.dtype).eps))
+
+
 def gain_and_deviation(xp: Module, spec: Spec, stack: Stack, errors: Errors) -> tuple[Array, Array]:
     """From a lower entry to an unbiased symbol, and that symbol's error; 0 and inf if erased."""
     own_error, cross_error, bias, dependent = errors
-    limits = np.finfo(spec.real)
-    if spec.mmse:
-        bias = xp.maximum(bias - cross_error, bias * float(limits.eps))
+    bias = linear_bias(xp, bias, cross_error) if spec.mmse else bias
     gain = -(stack.scale / stack.common_scale) / (stack.diagonal * bias)
     valid = ~dependent & (bias > spec.limits.least_sinr) & xp.isfinite(gain)
     deviation = stack.noise / stack.diagonal * xp.sqrt((own_error + cross_error) / bias)
-    deviation = xp.minimum(deviation, float(limits.max))
+    deviation = xp.minimum(deviation, float(np.finfo(spec.real).max))
     return xp.where(valid, gain, 0), xp.where(valid, deviation, np.inf)

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import is_ready, ready
 from ..._core.backend import Backend, BackendUnavailableError, Spec
+from ..._core.covariance import precision_of
+from ..._core.layout import Layout
 from ..._core.types import Array
 
 _CURE = "run pip install . in the gpu_mimo checkout"
@@ -63,17 +66,38 @@ def _plan(isa: str, spec: Spec) -> Any:
         spec.antennas,
         spec.columns,
         spec.mmse,
-        spec.sic_bits,
+        list(spec.orders),
+        spec.iterations,
         list(spec.wanted or range(spec.columns)),
         *spec.limits,
+        spec.hidden_rounding,
     )
+
+
+def _system(channel: Array, sigma: Array, weights: Array | None) -> tuple[Any, ...]:
+    """As the module takes them: a number and an array for sigma, of which it needs one."""
+    return (
+        (channel, sigma, None, weights)
+        if isinstance(sigma, float)
+        else (channel, 0, sigma, weights)
+    )
+
+
+def _outputs(spec: Spec, layout: Layout) -> tuple[Array, Array]:
+    return np.empty((*layout.stored, spec.outputs), spec.dtype), np.zeros(layout.stored, bool)
+
+
+def _deviation(spec: Spec, layout: Layout) -> Array:
+    """Complex deviations too are real here, with both parts in the last axis."""
+    batch = layout.stored if spec.orders else layout.systems
+    return np.empty((*batch, spec.outputs * (2 if spec.iterations else 1)), spec.real)
 
 
 class NativeBackend(Backend):
     name = "native"
     xp = np
     block_bytes = 8 << 20
-    bounded = True
+    in_place_bytes = 1 << 62
 
     def __init__(self, threads: int | None) -> None:
         self._module = _load()
@@ -89,44 +113,86 @@ class NativeBackend(Backend):
         return f"{self.isa}, {self.threads} thread{'s' * (self.threads != 1)}"
 
     def factor(
-        self, spec: Spec, channel: Array, sigma: Array, weights: Array | None
+        self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        plan, grid = _plan(self.isa, spec), channel.shape[:4]
-        deviation = np.empty((*grid, spec.outputs), spec.real)
-        state = np.empty((*grid, plan.fold, plan.state_size), spec.real)
-        plan.run(self.threads, channel, sigma, weights, deviation, state, None, None, None, None)
-        return deviation, state
+        plan, system = _plan(self.isa, spec), _system(channel, sigma, weights)
+        state = np.empty((*layout.systems, plan.state_size), spec.real)
+        deviation = None if spec.orders else _deviation(spec, layout)
+        plan.run(self.threads, layout.grid, *system, deviation, state, None, None, None, None)
+        return [state] if spec.orders else [state, deviation]
 
-    def apply(self, spec: Spec, received: Array, *state: Array) -> Sequence[Array]:
-        symbols, lost = self._outputs(spec, received)
-        plan = _plan(self.isa, spec)
-        plan.run(self.threads, None, None, None, None, None, state[0], received, symbols, lost)
-        return symbols, lost
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
+        outputs, system = _outputs(spec, layout), _system(None, 0.0, None)
+        deviation = _deviation(spec, layout) if spec.orders else None
+        _plan(self.isa, spec).run(
+            self.threads, layout.grid, *system, deviation, None, state[0], received, *outputs
+        )
+        if deviation is None:
+            return *outputs, state[1]
+        return *outputs, deviation.view(spec.dtype) if spec.iterations else deviation
 
     def detect(
-        self, spec: Spec, channel: Array, sigma: Array, weights: Array | None, received: Array
+        self,
+        spec: Spec,
+        layout: Layout,
+        channel: Array,
+        sigma: Array,
+        weights: Array | None,
+        received: Array,
     ) -> Sequence[Array]:
-        symbols, lost = self._outputs(spec, received)
-        deviation = np.empty((*channel.shape[:4], spec.outputs), spec.real)
+        if spec.iterations:
+            return super().detect(spec, layout, channel, sigma, weights, received)
+        outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
+        system = _system(channel, sigma, weights)
         _plan(self.isa, spec).run(
-            self.threads, channel, sigma, weights, deviation, None, None, received, symbols, lost
+            self.threads, layout.grid, *system, deviation, None, None, received, *outputs
         )
-        return symbols, lost, deviation
-
-    @staticmethod
-    def _outputs(spec: Spec, received: Array) -> tuple[Array, Array]:
-        grid = received.shape[:4]
-        return np.empty((*grid, spec.outputs), spec.dtype), np.zeros(grid, bool)
+        return *outputs, deviation
 
     def columns(self, spec: Spec, *state: Array) -> Array:
         # Each of a system's lanes holds a run of rows of every column; see kernels/group.hpp.
-        plan, grid, k = _plan(self.isa, spec), state[0].shape[:4], spec.columns
-        stack = state[0][..., : 2 * k * plan.stride].view(spec.dtype)
-        stack = stack.reshape((*grid, plan.fold, k, plan.stride))[..., : plan.upper]
-        return stack.swapaxes(4, 5).reshape((*grid, k, -1))[..., : spec.antennas]
+        plan, batch, k = _plan(self.isa, spec), state[0].shape[:-1], spec.columns
+        stack = state[0].reshape(*batch, plan.fold, -1)[..., : 2 * k * plan.stride].view(spec.dtype)
+        stack = stack.reshape(*batch, plan.fold, k, plan.stride)[..., : plan.upper]
+        return stack.swapaxes(-3, -2).reshape(*batch, k, -1)[..., : spec.antennas]
 
-    def demap(self, symbols: Array, deviation: Array, lost: Array, bits: int, soft: bool) -> Array:
-        out = np.empty((*symbols.shape, bits), deviation.dtype if soft else np.uint8)
-        llrs, hard = (out, None) if soft else (None, out)
-        self._module.demap(self.isa, self.threads, symbols, deviation, lost, bits, llrs, hard)
+    def demap(
+        self,
+        layout: Layout,
+        symbols: Array,
+        lost: Array,
+        deviation: Array,
+        bits: int,
+        dtype: np.dtype[Any],
+        scale: float,
+    ) -> Array:
+        out, per_axis = np.empty((*symbols.shape, bits), dtype), deviation.dtype.kind == "c"
+        deviation = deviation.view(deviation.real.dtype) if per_axis else deviation
+        self._module.demap(
+            self.isa,
+            self.threads,
+            layout.grid,
+            symbols,
+            lost,
+            deviation,
+            per_axis,
+            bits,
+            scale,
+            out,
+        )
+        return out
+
+    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
+        matrices = ready(matrices, precision_of(matrices.dtype, dtype)[0])
+        whitener, skewed = np.empty_like(matrices), np.empty(matrices.shape[:-2], bool)
+        self._module.factor_covariances(self.isa, self.threads, matrices, eps, whitener, skewed)
+        with np.errstate(all="ignore"):
+            return whitener.astype(dtype, copy=False), skewed
+
+    def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
+        out, data = np.empty(data.shape, data.dtype), data.reshape(layout.grid + data.shape[-2:])
+        odd_strides = any(stride % data.itemsize for stride in data.strides)
+        if odd_strides or not is_ready(data[0, 0, 0, 0]):
+            data = ready(data)
+        self._module.whiten(self.isa, self.threads, whitener, data, out)
         return out

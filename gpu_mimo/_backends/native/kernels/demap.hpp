@@ -13,7 +13,7 @@ class Demapper {
     static constexpr T limit = T(1e30);
 
     const DemapJob<T>& job;
-    alignas(V) T deviation[tile_symbols];
+    alignas(V) T deviation[2 * tile_symbols];  // one or two for each symbol
     alignas(V) T amplitude[2 * tile_symbols];
     alignas(V) T planes[5][2 * tile_symbols];  // one per level: real axis, imaginary axis, ...
 
@@ -22,17 +22,18 @@ class Demapper {
 
     void run(Index vector, Index end) {
         const Grid grid = job.grid;
-        const int streams = job.streams;
+        const int streams = job.streams, each = 1 + job.per_axis;
         Index b = vector % grid.b, f = vector / grid.b % grid.f;
         Index a = vector / grid.b / grid.f % grid.a, g = vector / grid.b / grid.f / grid.a;
         Index start = vector * streams;
         int filled = 0;
         for (; vector < end; ++vector) {
-            const T* from = job.deviation + (g * grid.f + f) * streams;
+            const T* from = job.deviation + (g * grid.f + f) * streams * each;
             for (int k = 0; k < streams;) {
                 const int count = least(streams - k, tile_symbols - filled);
                 const T added = job.lost[vector] ? T(__builtin_inf()) : 0;
-                for (int i = 0; i < count; ++i) deviation[filled + i] = from[k + i] + added;
+                for (int i = 0; i < count * each; ++i)
+                    deviation[filled * each + i] = from[k * each + i] + added;
                 k += count, filled += count;
                 if (filled == tile_symbols) flush(start, filled), start += filled, filled = 0;
             }
@@ -53,17 +54,24 @@ class Demapper {
         if (count < tile_symbols) {
             std::memset(amplitude, 0, sizeof amplitude);
             std::memcpy(amplitude, symbols, 2 * count * sizeof(T));
-            for (int i = count; i < tile_symbols; ++i) deviation[i] = 1;
+            for (int i = count << job.per_axis; i < 2 * tile_symbols; ++i) deviation[i] = 1;
             symbols = amplitude;
         }
-        for (int i = 0; i < count; i += lanes) {
+        auto weight_at = [&](int i) {
             const V spread = load(deviation + i), ratio = unit / spread;
-            const V weight = job.llrs ? least(ratio * ratio, splat(limit))
-                                      : (spread <= Traits<T>::largest ? splat<T>(1) : 0);
+            return job.hard ? (spread <= Traits<T>::largest ? splat<T>(1) : 0)
+                            : least(ratio * ratio, splat(limit));
+        };
+        for (int i = 0; i < count && !job.per_axis; i += lanes) {
+            const V weight = weight_at(i);
             fold(symbols, 2 * i, shuffle<Interleave<0>>(weight, weight), levels, unit);
             fold(symbols, 2 * i + lanes, shuffle<Interleave<1>>(weight, weight), levels, unit);
         }
+        for (int i = 0; i < 2 * count && job.per_axis; i += lanes)
+            fold(symbols, i, weight_at(i), levels, unit);
         if (job.llrs) return write(job.llrs + start * job.bits, count, [](T x) { return x; });
+        if (job.quantized)
+            return write(job.quantized + start * job.bits, count, [](T x) { return int(x); });
         write(job.hard + start * job.bits, count, [](T x) { return x < 0; });
     }
 
@@ -73,9 +81,11 @@ class Demapper {
         x = most(least(x, splat(limit)), splat(-limit));
         for (int level = 0; level < levels; ++level) {
             const T half = 1 << (levels - 1 - level);
-            const V size = magnitude(x), point = nearest_odd<T>(size, 2 * half - 1);
+            const V size = magnitude(x), point = nearest_odd<T>(size, splat(2 * half - 1));
             const V distance = (point + 1) * (2 * size + (1 - point));
-            const V llr = job.llrs ? least(distance * weight, splat(limit)) : weight;
+            V llr = job.hard ? weight : least(distance * weight, splat(limit));
+            constexpr T shift = T(1.5) / Traits<T>::eps;  // adding this rounds
+            if (job.quantized) llr = least(llr * job.scale, splat<T>(127)) + shift - shift;
             store(planes[level] + at, x < 0 ? -llr : llr);
             x = half - size;
         }

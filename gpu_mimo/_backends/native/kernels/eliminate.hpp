@@ -31,20 +31,21 @@ class Elimination {
         measure();
         for (int v = 0; v < g.lower; ++v) {
             g.snr[v] = g.own_bias[v] = g.own_error[v] = g.cross_error[v] = g.dependence[v] = V{};
-            g.diagonal[v] = g.scale_by_row[v] = g.stream[v] = splat<T>(1);
+            g.diagonal[v] = g.scale_by_row[v] = splat<T>(1);
+            if (plan.orders) g.stream[v] = V{};
         }
         for (int first = 0; first < columns; first += panel) {
             const int end = least(first + panel, columns);
             lossy = Mask<T>{};
             for (int k = first; k < end; ++k) {
-                if (plan.sic_bits) bring_weakest(k);
+                if (plan.orders) bring_weakest(k);
                 take(k);
-                const int reach = plan.sic_bits ? columns : end;  // ordering needs all up to date
+                const int reach = plan.orders ? columns : end;  // ordering needs all up to date
                 project<1>(g, k, g.column(k + 1), reach - k - 1, rows_through(k + 1), false,
-                           plan.sic_bits ? g.residual + k + 1 : nullptr);
+                           plan.orders ? g.residual + k + 1 : nullptr);
             }
             measure_overlap(first, end);
-            if (!plan.sic_bits && end < columns)
+            if (!plan.orders && end < columns)
                 project<panel>(g, first, g.column(end), columns - end, rows_through(end),
                                any(lossy));
         }
@@ -66,7 +67,7 @@ class Elimination {
             ordinary &= (total > T(0x1p-16)) & (total < T(0x1p+16));
         }
         if (any(~ordinary)) rescale();
-        if (!plan.sic_bits) return;
+        if (!plan.orders) return;
         for (int k = 0; k < plan.columns; ++k) {
             g.origin[k] = splat<T>(k);
             g.residual[k] = stacked(g.energy[k], sigma * g.scale[k]);
@@ -83,13 +84,6 @@ class Elimination {
         return out;
     }
 
-    // The power of two that brings a finite x > 0 into [1, 2), as far as normal numbers go.
-    static V reciprocal_power(V x) {
-        const Mask<T> exponent = (Mask<T>)splat<T>(__builtin_inf());
-        const V clipped = least(x, splat<T>(Traits<T>::largest / 4));
-        return 1 / most((V)((Mask<T>)clipped & exponent), splat<T>(Traits<T>::tiny));
-    }
-
     void rescale() {
         V poison = sigma * 0, top = {};
         for (int k = 0; k < plan.columns; ++k) {
@@ -104,9 +98,9 @@ class Elimination {
         const Mask<T> usable = g.sum(poison) == 0;  // the others become zero matrices
         sigma = usable ? sigma : 0;
         top = (usable & (top > 0)) ? top : 1;
-        common_scale = reciprocal_power(top);
+        common_scale = reciprocal_power<T>(top);
         for (int k = 0; k < plan.columns; ++k) {
-            const V scale = reciprocal_power((usable & (g.scale[k] > 0)) ? g.scale[k] : top);
+            const V scale = reciprocal_power<T>((usable & (g.scale[k] > 0)) ? g.scale[k] : top);
             for (Cx<T>*z = g.column(k), *end = z + g.upper; z < end; ++z)
                 *z = {usable ? z->re * scale : 0, usable ? z->im * scale : 0};
             g.scale[k] = scale;
@@ -183,7 +177,7 @@ class Elimination {
         set(g.own_bias[last], signal * inverse_energy),
             set(g.own_error[last], diagonal_energy * inverse_energy);
         set(g.scale_by_row[last], g.scale[k]);
-        if (plan.sic_bits) set(g.stream[last], g.origin[k]);
+        if (plan.orders) set(g.stream[last], g.origin[k]);
     }
 
     void measure_overlap(int first, int end) {
@@ -199,35 +193,58 @@ class Elimination {
         }
     }
 
-    void judge() {
-        V trouble[2] = {};
+    // Returns the systems in which no stream takes part in a dependence.
+    Mask<T> choose_short_cut() {
+        // Dependent streams, streams that interference inflates, and y's energy over the noise.
+        V counts[3] = {}, inflation = {};
         for (int v = 0; v < g.lower; ++v) {
             const V error = g.own_error[v] + g.cross_error[v];
-            const V inflation = error * (g.snr[v] + T(plan.mmse));
-            trouble[0] += g.dependence[v] > error ? splat<T>(1) : 0;
-            trouble[1] += inflation > most_inflation ? splat<T>(1) : 0;
+            const V mine = error * (g.snr[v] + T(plan.mmse));
+            inflation = most(inflation, mine);
+            counts[0] += g.dependence[v] > error ? splat<T>(1) : 0;
+            counts[1] += mine > most_inflation ? splat<T>(1) : 0;
+            if (plan.hidden_rounding == 0) continue;
+            const V ratio = g.diagonal[v] / (sigma * g.scale_by_row[v]);
+            counts[2] += g.snr[v] > 0 ? g.snr[v] * ratio * ratio : 0;
         }
-        sum_lanes<T>(trouble, g.fold);
-        const bool tall = plan.antennas >= 2 * plan.columns && plan.columns > panel;
-        *g.short_cut = trouble[0] + trouble[1] == 0 ? splat<T>(tall) : 0;
-        const Mask<T> cancels = plan.sic_bits ? trouble[0] == 0 : Mask<T>{};
+        sum_lanes<T>(counts, g.fold);
+        const V exposed = inflation * (counts[2] + T(plan.antennas));
+        const Mask<T> hidden = g.sum(exposed < plan.hidden_rounding ? V{} : 1) == 0;
+        const V tall = splat<T>(plan.antennas >= 2 * plan.columns);
+        const Mask<T> safe = (((counts[1] == 0) & (tall > 0)) | hidden) & (counts[0] == 0);
+        *g.short_cut = safe ? splat<T>(1) : 0;
+        return counts[0] == 0;
+    }
 
+    void judge() {
+        const Mask<T> independent = choose_short_cut();
         for (int v = 0; v < g.lower; ++v) {
-            const V cross_error = cancels ? 0 : g.cross_error[v], own_bias = g.own_bias[v],
-                    scale = g.scale_by_row[v];
+            const V own_bias = g.own_bias[v], scale = g.scale_by_row[v];
+            const V error = g.own_error[v] + g.cross_error[v];
             const V bias =
-                plan.mmse ? most(own_bias - cross_error, own_bias * Traits<T>::eps) : own_bias;
-            const V unit = 1 / g.diagonal[v], boost = 1 / bias;
-            const V gain = -(rescaled ? scale / common_scale : scale) * unit * boost;
-            const Mask<T> valid = (g.dependence[v] <= g.own_error[v] + g.cross_error[v]) &
-                                  (bias > plan.least_sinr) & (gain >= -Traits<T>::largest);
-            const V deviation = sigma * scale * unit * root((g.own_error[v] + cross_error) * boost);
-            g.deviation[v] =
-                valid ? least(deviation, splat(Traits<T>::largest)) : T(__builtin_inf());
-            g.gain[v] = valid ? gain : 0;
-            if (!plan.sic_bits) continue;
-            g.from_decision[v] = (valid & cancels) ? common_scale / scale : 0;
-            g.from_entry[v] = (valid & cancels) ? unit : 0;
+                plan.mmse ? most(own_bias - g.cross_error[v], own_bias * Traits<T>::eps) : own_bias;
+            const V unit = 1 / g.diagonal[v], boost = 1 / bias, noise = sigma * scale * unit;
+            const V gain = -(rescaled ? scale / common_scale : scale) * unit;
+            const Mask<T> valid = (g.dependence[v] <= error) & (bias > plan.least_sinr) &
+                                  (gain * boost >= -Traits<T>::largest);
+            const V deviation = least(noise * root(error * boost), splat(Traits<T>::largest));
+            g.deviation[v] = valid ? deviation : T(__builtin_inf());
+            g.gain[v] = valid ? (plan.orders ? gain : gain * boost) : 0;
+            if (!plan.orders) continue;
+            Feedback<T>& feedback = g.feedback[v];
+            feedback = {(valid & independent) ? common_scale / scale : 0,
+                        valid ? least(noise, splat(Traits<T>::largest)) : T(__builtin_inf()),
+                        valid ? g.own_error[v] : 1,
+                        valid ? own_bias : 1,
+                        valid ? bias : 1,
+                        splat(spacing<T>(plan.orders[0])),
+                        splat<T>(top_level(plan.orders[0]))};
+            for (int k = 1; k < plan.columns; ++k) {
+                if (plan.orders[k] == plan.orders[0]) continue;
+                const Mask<T> here = g.stream[v] == T(k);
+                feedback.unit = here ? spacing<T>(plan.orders[k]) : feedback.unit;
+                feedback.top = here ? T(top_level(plan.orders[k])) : feedback.top;
+            }
         }
     }
 };

@@ -10,7 +10,7 @@
 // entries, or "by column", one vector each with a system's lanes all equal.
 #pragma once
 
-#include "prefetch.hpp"
+#include "product.hpp"
 #include "transpose.hpp"
 
 namespace gm {
@@ -19,6 +19,12 @@ namespace {
 constexpr int panel = vector_bytes == 64 ? 4 : 2;  // columns removed in one pass over the rest
 constexpr int panel_pairs = panel * (panel - 1) / 2;
 constexpr int batch = 16;  // received vectors in flight
+
+// What cancellation needs, by row; see Feedback in ../../array/cancellation.py.
+template <class T>
+struct Feedback {
+    Vec<T> from_symbol, noise, own_error, own_bias, least_bias, unit, top;
+};
 
 template <class T>
 struct Group {
@@ -32,49 +38,50 @@ struct Group {
     Cx<T>* stack;
     Cx<T>* overlap;     // a_p^H a_i within each panel, for i < p; 0 where it is negligible
     V* inverse_energy;  // by column: 1 / (a^H a), or 0
-    V *gain, *from_decision, *from_entry, *stream;  // by row; see Factors in docs/method.md
-    V* weights;                                     // like a column's antenna entries
-    V* short_cut;  // 1 where received vectors may take the short cut
+    V* gain;            // by row
+    V* weights;         // like a column's antenna entries
+    V* short_cut;       // 1 where received vectors may take it
+    V* stream;          // by row; this and the next only with cancellation
+    Feedback<T>* feedback;
     int state_size;
 
-    V *energy, *scale, *residual, *origin;  // by column
-    V *diagonal, *snr, *scale_by_row, *own_bias, *own_error, *cross_error, *dependence;  // by row
-    V* deviation;                                                                        // by row
+    V *energy, *scale, *residual, *origin;               // by column
+    V *diagonal, *snr, *scale_by_row, *deviation;        // by row
+    V *own_bias, *own_error, *cross_error, *dependence;  // by row
     Cx<T>*vectors, *spare;
+    V *vector_errors, *packed_block, *packed_inverse;
     T* padding;  // stands in for runs that would read past the end of an array
     int *place, *source;
-    std::size_t bytes = 0;
+    Scratch scratch;
     Prefetcher ahead;
 
-    // With null `memory` this only measures.
     Group(const Plan<T>& p, void* memory)
         : plan(p),
           fold(p.geometry.fold),
           systems(p.geometry.systems),
           upper(p.geometry.upper),
           lower(p.geometry.lower),
-          stride(p.geometry.stride) {
-        auto carve = [&](auto*& pointer, Index count) {
-            pointer = (decltype(+pointer))((std::uintptr_t)memory + bytes);
-            bytes += ceil_div<Index>(count * sizeof *pointer, vector_bytes) * vector_bytes;
-        };
-        const Index k = p.columns;
+          stride(p.geometry.stride),
+          scratch{memory} {
+        auto carve = [&](auto*& pointer, Index count) { scratch.carve(pointer, count); };
+        const Index k = p.columns, cancelled = p.orders ? lower : 0;
         carve(stack, k * stride);
         carve(overlap, ceil_div<Index>(k, panel) * panel_pairs);
-        carve(inverse_energy, k);
-        carve(gain, lower), carve(from_decision, lower), carve(from_entry, lower);
-        carve(stream, lower), carve(weights, upper), carve(short_cut, 1);
-        state_size = ceil_div<Index>(bytes / vector_bytes, tile<T>) * tile<T>;
-        bytes = std::size_t(state_size) * vector_bytes;
+        carve(inverse_energy, k), carve(gain, lower), carve(weights, upper), carve(short_cut, 1);
+        carve(stream, cancelled), carve(feedback, cancelled);
+        state_size = ceil_div<Index>(scratch.bytes / vector_bytes, tile<T>) * tile<T>;
+        scratch.bytes = std::size_t(state_size) * vector_bytes;
 
         carve(energy, k), carve(scale, k), carve(residual, k), carve(origin, k);
         carve(diagonal, lower), carve(snr, lower), carve(scale_by_row, lower);
-        carve(own_bias, lower), carve(own_error, lower), carve(cross_error, lower),
-            carve(dependence, lower);
-        carve(deviation, lower);
+        carve(own_bias, lower), carve(own_error, lower), carve(cross_error, lower);
+        carve(dependence, lower), carve(deviation, lower);
         carve(vectors, batch * stride), carve(spare, batch * lower);
+        carve(vector_errors, batch * cancelled);
         carve(place, k * upper), carve(source, k * systems);
         carve(padding, width<T> * (2 * k * upper + tile<T>));
+        carve(packed_block, Packed<T>::size(k, k));
+        carve(packed_inverse, Packed<T>::size(p.antennas, k));
         for (int lane = 0; lane < width<T>; ++lane) row[lane] = lane % fold;
     }
 
@@ -90,13 +97,12 @@ struct Group {
 };
 
 template <class T>
-Geometry geometry(int antennas, int columns) {
+Geometry geometry(Plan<T> plan) {
+    const int antennas = plan.antennas, columns = plan.columns;
     // The least fold at which a panel fits the first-level cache, and the group leaves most of the
     // second level to the data on its way in.
     constexpr int longest = 32;
     constexpr Index cache_bytes = 5500 * vector_bytes;
-    Plan<T> plan{};
-    plan.columns = columns;
     Geometry& g = plan.geometry;
     for (g.fold = 1;; g.fold *= 2) {
         g.systems = width<T> / g.fold;
@@ -109,7 +115,7 @@ Geometry geometry(int antennas, int columns) {
     }
     const Group<T> measured(plan, nullptr);
     g.state_size = measured.state_size;
-    g.scratch_bytes = measured.bytes;
+    g.scratch_bytes = measured.scratch.bytes;
     return g;
 }
 

@@ -24,9 +24,10 @@ template <class T>
 struct Plan {
     int antennas, columns, outputs;
     bool mmse;
-    int sic_bits;
+    const int* orders;  // null for a linear method
+    int iterations;
     const int* position;  // where each stream's column goes: the wanted ones last, in order
-    T rank_tolerance, least_noise, least_sinr;
+    T rank_tolerance, least_noise, least_sinr, hidden_rounding;
     Geometry geometry;
 };
 
@@ -57,16 +58,51 @@ struct DemapJob {
     Grid grid;
     int streams, bits;
     const T *symbols, *deviation;
+    bool per_axis;  // the deviation is complex
     const bool* lost;
-    T* llrs;
+    T scale;
+    T* llrs;  // one of these three is given
+    std::int8_t* quantized;
     std::uint8_t* hard;
 };
 
 template <class T>
+struct CovarianceJob {
+    Index count;
+    int antennas;
+    T eps;
+    const T* covariance;
+    T* whitener;
+    bool* skewed;
+};
+
+template <class T>
+struct WhitenJob {
+    Grid grid, strides;  // those of `data`, in complex numbers
+    int antennas, columns;
+    Index pieces;  // that each system's vectors are split into
+    const T *whitener, *data;
+    T* out;
+};
+
+// The complex numbers that expectation propagation keeps of a system; see triangle.hpp.
+static constexpr Index triangle_state(Index antennas, Index columns) {
+    return antennas * (columns + 1) + columns * (columns + 1) / 2;
+}
+
+template <class T>
 struct Kernels {
-    Geometry (*geometry)(int antennas, int columns);
+    int lanes;
+    Geometry (*geometry)(Plan<T>);
     void (*run)(const Job<T>&, Queue& groups, void* scratch);
     void (*demap)(const DemapJob<T>&, Queue& vectors);
+    std::size_t (*propagation_bytes)(const Plan<T>&);
+    void (*triangularise)(const Job<T>&, Queue& groups, void* scratch);
+    void (*propagate)(const Job<T>&, Queue& groups, void* scratch);
+    std::size_t (*covariance_bytes)(int antennas);
+    void (*factor_covariances)(const CovarianceJob<T>&, Queue& groups, void* scratch);
+    std::size_t (*whiten_bytes)(int antennas, int columns);
+    void (*whiten)(const WhitenJob<T>&, Queue& pieces, void* scratch);
 };
 
 struct InstructionSet {

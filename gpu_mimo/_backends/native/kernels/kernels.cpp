@@ -1,12 +1,33 @@
 // Compiled once per instruction set, with ISA set to its name.
+#include "covariance.hpp"
 #include "demap.hpp"
+#include "propagate.hpp"
+#include "whiten.hpp"
 #include "worker.hpp"
 
 #define GM_QUOTE(name) #name
 #define GM_NAME(name) GM_QUOTE(name)
 
-const gm::InstructionSet gm::ISA = {
-    GM_NAME(ISA),
-    {geometry<float>, run<float>, demap<float>},
-    {geometry<double>, run<double>, demap<double>},
+namespace gm {
+namespace {
+
+template <class T>
+constexpr Kernels<T> kernels = {
+    width<T>,
+    geometry<T>,
+    run<T>,
+    demap<T>,
+    propagation_bytes<T>,
+    triangularise<T>,
+    propagate<T>,
+    covariance_bytes<T>,
+    factor_covariances<T>,
+    whiten_bytes<T>,
+    whiten<T>,
 };
+
+}  // namespace
+
+const InstructionSet ISA = {GM_NAME(ISA), kernels<float>, kernels<double>};
+
+}  // namespace gm

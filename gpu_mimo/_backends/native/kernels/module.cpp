@@ -2,6 +2,7 @@
 // ../backend.py is its only caller, and answers for the shapes of the arrays.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -20,6 +21,8 @@ namespace {
 
 template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+
+using Lengths = std::array<Index, 4>;
 
 // Less work than this per thread, in complex multiplications, does not repay waking it.
 constexpr double work_per_thread = 200e3;
@@ -40,17 +43,15 @@ template <class T>
 const Kernels<T>& kernels_for(const std::string& isa) {
     for (const InstructionSet* set : supported()) {
         if (isa != set->name) continue;
-        if constexpr (sizeof(T) == sizeof(float)) return set->single;
-        else return set->twice;
+        if constexpr (sizeof(T) == sizeof(float))
+            return set->single;
+        else
+            return set->twice;
     }
     throw std::invalid_argument("this processor does not run " + isa);
 }
 
-template <class A>
-Grid grid_of(const A& array) {
-    return {Index(array.shape(0)), Index(array.shape(1)), Index(array.shape(2)),
-            Index(array.shape(3))};
-}
+Grid grid_of(const Lengths& lengths) { return {lengths[0], lengths[1], lengths[2], lengths[3]}; }
 
 int threads_for(double work, int limit) {
     return int(std::clamp(work / work_per_thread, 1.0, double(std::max(limit, 1))));
@@ -60,45 +61,74 @@ Queue queue_of(Index count, int threads, Index longest) {
     return {count, std::clamp<Index>(count / (16 * threads), 1, longest), 0};
 }
 
+// Kept between calls, since fresh memory costs a page fault per page. `bytes` grows so that each
+// thread's part starts on a page of its own.
+char* working_memory(std::size_t& bytes, int threads) {
+    thread_local std::vector<char> memory;
+    constexpr std::size_t page = 4096;
+    bytes = (bytes + 2 * page) / page * page;
+    if (memory.size() < bytes * threads + page) memory.resize(bytes * threads + page);
+    return memory.data() + (-std::uintptr_t(memory.data()) & (page - 1));
+}
+
+// Share `count` items among threads, each with `bytes` of working memory.
+template <class Work>
+void share_out(void (*kernel)(const Work&, Queue&, void*), const Work& job, Index count,
+               int threads, std::size_t bytes) {
+    threads = int(std::min<Index>(threads, count));
+    Queue queue = queue_of(count, threads, 16);
+    char* scratch = working_memory(bytes, threads);
+    const nb::gil_scoped_release unlocked;
+    run_in_parallel(threads, [&](int seat) { kernel(job, queue, scratch + seat * bytes); });
+}
+
 template <class T>
 class BoundPlan {
   public:
-    BoundPlan(const std::string& isa, int antennas, int columns, bool mmse, int sic_bits,
-              const std::vector<int>& wanted, T rank_tolerance, T least_noise, T least_sinr)
-        : kernels_(kernels_for<T>(isa)), position_(columns, -1) {
+    BoundPlan(const std::string& isa, int antennas, int columns, bool mmse,
+              const std::vector<int>& orders, int iterations, const std::vector<int>& wanted,
+              T rank_tolerance, T least_noise, T least_sinr, T hidden_rounding)
+        : kernels_(kernels_for<T>(isa)), orders_(orders), position_(columns, -1) {
         const int outputs = int(wanted.size());
         for (int n = 0; n < outputs; ++n) position_.at(wanted[n]) = columns - outputs + n;
         int next = 0;
         for (int& position : position_)
             if (position < 0) position = next++;
-        plan_ = {antennas, columns, outputs, mmse,  sic_bits, position_.data(),
-                 rank_tolerance, least_noise,   least_sinr,   kernels_.geometry(antennas, columns)};
+        plan_ = {antennas,
+                 columns,
+                 outputs,
+                 mmse,
+                 orders.empty() ? nullptr : orders_.data(),
+                 iterations,
+                 position_.data(),
+                 rank_tolerance,
+                 least_noise,
+                 least_sinr,
+                 hidden_rounding,
+                 {}};
+        plan_.geometry = kernels_.geometry(plan_);
     }
     BoundPlan(const BoundPlan&) = delete;
 
     const Geometry& geometry() const { return plan_.geometry; }
 
-    void run(int limit, Array<const std::complex<T>> channel, Array<const T> sigma,
-             Array<const T> weights, Array<T> deviation, Array<T> state_out,
+    Index state_size() const {
+        if (plan_.iterations) return 2 * triangle_state(plan_.antennas, plan_.columns);
+        return Index(geometry().fold) * geometry().state_size;
+    }
+
+    // `level` stands for a missing `sigma`.
+    void run(int limit, const Lengths& lengths, Array<const std::complex<T>> channel, T level,
+             Array<const T> sigma, Array<const T> weights, Array<T> deviation, Array<T> state_out,
              Array<const T> state_in, Array<const std::complex<T>> received,
              Array<std::complex<T>> symbols, Array<bool> lost) const {
-        const Grid grid = received.is_valid() ? grid_of(received) : grid_of(channel);
-        const Index systems = grid.g * grid.f, vectors = received.is_valid() ? grid.a * grid.b : 0;
-        const double per_system = double(plan_.antennas + 4) * (plan_.columns + 4) *
-                                  (vectors + (channel.is_valid() ? plan_.columns : 0));
-        int threads = threads_for(systems * per_system, limit);
-
-        // Few systems with many vectors each would leave lanes and threads idle.
-        const Index places = geometry().systems;
-        const Index copies = std::max<Index>(
-            1, std::min(places * threads / systems, std::max(places / systems, vectors / 64)));
         const Job<T> job = {plan_,
-                            grid,
-                            vectors ? std::min(copies, vectors) : 1,
+                            grid_of(lengths),
+                            1,
                             (const T*)channel.data(),
-                            sigma.data(),
+                            sigma.is_valid() ? sigma.data() : &level,
                             weights.data(),
-                            sigma.size() == 1,
+                            !sigma.is_valid() || sigma.size() == 1,
                             weights.size() == std::size_t(plan_.antennas),
                             deviation.data(),
                             state_out.data(),
@@ -106,37 +136,55 @@ class BoundPlan {
                             (const T*)received.data(),
                             (T*)symbols.data(),
                             lost.data()};
-        const Index groups = (systems * job.copies + places - 1) / places;
-        threads = int(std::min<Index>(threads, groups));
-        Queue queue = queue_of(groups, threads, 16);
-
-        // Kept between calls, since fresh memory costs a page fault per page. Each thread's part
-        // starts on a page of its own.
-        thread_local std::vector<char> memory;
-        constexpr std::size_t page = 4096;
-        const std::size_t each = (geometry().scratch_bytes + 2 * page) / page * page;
-        if (memory.size() < each * threads + page) memory.resize(each * threads + page);
-        char* scratch = memory.data() + (-std::uintptr_t(memory.data()) & (page - 1));
-
-        const nb::gil_scoped_release unlocked;
-        run_in_parallel(threads,
-                        [&](int seat) { kernels_.run(job, queue, scratch + seat * each); });
+        const Index systems = job.grid.g * job.grid.f;
+        const Index vectors = job.received ? job.grid.a * job.grid.b : 0;
+        const double size = plan_.columns + 4;
+        const double work = (plan_.antennas + 4) * size * (vectors + (job.channel ? size : 0)) +
+                            vectors * plan_.iterations * size * size * size;
+        const int threads = threads_for(systems * work, limit);
+        if (plan_.iterations) {
+            const Index groups = (systems * std::max<Index>(vectors, 1) - 1) / kernels_.lanes + 1;
+            return share_out(vectors ? kernels_.propagate : kernels_.triangularise, job, groups,
+                             threads, kernels_.propagation_bytes(plan_));
+        }
+        eliminate(job, systems, vectors, threads);
     }
 
   private:
+    void eliminate(Job<T> job, Index systems, Index vectors, int threads) const {
+        // Few systems with many vectors each would leave lanes and threads idle.
+        const Index places = geometry().systems;
+        const Index copies =
+            std::min(places * threads / systems, std::max(places / systems, vectors / 64));
+        job.copies = std::max<Index>(1, std::min(copies, vectors));
+        const Index groups = (systems * job.copies + places - 1) / places;
+        share_out(kernels_.run, job, groups, threads, geometry().scratch_bytes);
+    }
+
     const Kernels<T>& kernels_;
-    std::vector<int> position_;
+    std::vector<int> orders_, position_;
     Plan<T> plan_;
 };
 
 template <class T>
-void demap(const std::string& isa, int limit, Array<const std::complex<T>> symbols,
-           Array<const T> deviation, Array<const bool> lost, int bits, Array<T> llrs,
-           Array<std::uint8_t> hard) {
+void demap(const std::string& isa, int limit, const Lengths& lengths,
+           Array<const std::complex<T>> symbols, Array<const bool> lost, Array<const T> deviation,
+           bool per_axis, int bits, T scale, nb::ndarray<nb::c_contig, nb::device::cpu> out) {
     const Kernels<T>& kernels = kernels_for<T>(isa);
-    const DemapJob<T> job = {grid_of(symbols), int(symbols.shape(4)), bits,
-                             (const T*)symbols.data(), deviation.data(), lost.data(),
-                             llrs.data(), hard.data()};
+    auto as = [&](auto item) {
+        return (decltype(item)*)(out.dtype() == nb::dtype<decltype(item)>() ? out.data() : nullptr);
+    };
+    const DemapJob<T> job = {grid_of(lengths),
+                             int(symbols.size() / lost.size()),
+                             bits,
+                             (const T*)symbols.data(),
+                             deviation.data(),
+                             per_axis,
+                             lost.data(),
+                             scale,
+                             as(T()),
+                             as(std::int8_t()),
+                             as(std::uint8_t())};
     const int threads = threads_for(4.0 * symbols.size() * bits, limit);
     Queue queue = {Index(lost.size()), std::max<Index>(lost.size() / (4 * threads), 256), 0};
     const nb::gil_scoped_release unlocked;
@@ -144,20 +192,58 @@ void demap(const std::string& isa, int limit, Array<const std::complex<T>> symbo
 }
 
 template <class T>
+void factor_covariances(const std::string& isa, int limit, Array<const std::complex<T>> covariance,
+                        T eps, Array<std::complex<T>> whitener, Array<bool> skewed) {
+    const Kernels<T>& kernels = kernels_for<T>(isa);
+    const int antennas = int(covariance.shape(covariance.ndim() - 1));
+    const CovarianceJob<T> job = {
+        Index(skewed.size()), antennas,     eps, (const T*)covariance.data(),
+        (T*)whitener.data(),  skewed.data()};
+    share_out(kernels.factor_covariances, job, (job.count - 1) / kernels.lanes + 1,
+              threads_for(covariance.size() * (antennas / 3.0 + 8), limit),
+              kernels.covariance_bytes(antennas));
+}
+
+// `data` is (G, A, F, B, M, n), with its last two axes contiguous.
+template <class T>
+void whiten(const std::string& isa, int limit, Array<const std::complex<T>> whitener,
+            nb::ndarray<const std::complex<T>, nb::ndim<6>, nb::device::cpu> data,
+            Array<std::complex<T>> out) {
+    const Kernels<T>& kernels = kernels_for<T>(isa);
+    Lengths lengths, strides;
+    for (int axis = 0; axis < 4; ++axis)
+        lengths[axis] = data.shape(axis), strides[axis] = data.stride(axis);
+    const int antennas = int(data.shape(4)), columns = int(data.shape(5));
+    const int threads = threads_for(data.size() * (antennas / 2.0 + 4), limit);
+    const Index systems = lengths[0] * lengths[2];
+    const Index pieces = std::clamp<Index>(4 * threads / systems, 1, lengths[1] * lengths[3]);
+    const WhitenJob<T> job = {
+        grid_of(lengths),          grid_of(strides),      antennas,      columns, pieces,
+        (const T*)whitener.data(), (const T*)data.data(), (T*)out.data()};
+    share_out(kernels.whiten, job, systems * pieces, threads,
+              kernels.whiten_bytes(antennas, columns));
+}
+
+template <class T>
 void bind(nb::module_& module, const char* name) {
     using Bound = BoundPlan<T>;
+    using List = const std::vector<int>&;
     const auto array = [](const char* name) { return nb::arg(name).noconvert().none(); };
     nb::class_<Bound>(module, name)
-        .def(nb::init<const std::string&, int, int, bool, int, const std::vector<int>&, T, T, T>())
+        .def(nb::init<const std::string&, int, int, bool, List, int, List, T, T, T, T>())
         .def_prop_ro("fold", [](const Bound& plan) { return plan.geometry().fold; })
         .def_prop_ro("upper", [](const Bound& plan) { return plan.geometry().upper; })
         .def_prop_ro("stride", [](const Bound& plan) { return plan.geometry().stride; })
-        .def_prop_ro("state_size", [](const Bound& plan) { return plan.geometry().state_size; })
-        .def("run", &Bound::run, "threads"_a, array("channel"), array("sigma"), array("weights"),
-             array("deviation"), array("state_out"), array("state_in"), array("received"),
-             array("symbols"), array("lost"));
-    module.def("demap", &demap<T>, "isa"_a, "threads"_a, array("symbols"), array("deviation"),
-               array("lost"), "bits"_a, array("llrs"), array("hard"));
+        .def_prop_ro("state_size", &Bound::state_size)
+        .def("run", &Bound::run, "threads"_a, "grid"_a, array("channel"), "level"_a, array("sigma"),
+             array("weights"), array("deviation"), array("state_out"), array("state_in"),
+             array("received"), array("symbols"), array("lost"));
+    module.def("demap", &demap<T>, "isa"_a, "threads"_a, "grid"_a, array("symbols"), array("lost"),
+               array("deviation"), "per_axis"_a, "bits"_a, "scale"_a, array("out"));
+    module.def("factor_covariances", &factor_covariances<T>, "isa"_a, "threads"_a,
+               array("covariance"), "eps"_a, array("whitener"), array("skewed"));
+    module.def("whiten", &whiten<T>, "isa"_a, "threads"_a, array("whitener"), array("data"),
+               array("out"));
 }
 
 }  // namespace

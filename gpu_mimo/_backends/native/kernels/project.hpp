@@ -15,18 +15,6 @@ struct Rows {
     int first, end;  // updates over [first, end)
 };
 
-template <class T>
-GM_INLINE Vec<T> squared_norm(const Cx<T>* a, int rows) {
-    Vec<T> sums[4] = {};
-    int i = 0;
-    for (; i + 1 < rows; i += 2) {
-        sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
-        sums[2] += a[i + 1].re * a[i + 1].re, sums[3] += a[i + 1].im * a[i + 1].im;
-    }
-    if (i < rows) sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
 // out[2 (p C + c)] and its successor become a_p^H v_c.
 template <int P, int C, class T>
 GM_INLINE void inner_products(Group<T>& g, const Cx<T>* a, const Cx<T>* v, int rows,
@@ -61,13 +49,6 @@ GM_INLINE void inner_products(Group<T>& g, const Cx<T>* a, const Cx<T>* v, int r
         for (int n = 0; n < 2 * P * C; ++n) out[n] += cross[n];
     }
     sum_lanes<T>(out, g.fold);
-}
-
-// (re, im) -= a * (c_re, c_im)
-template <class T>
-GM_INLINE void subtract_product(Vec<T>& re, Vec<T>& im, const Cx<T>& a, Vec<T> c_re, Vec<T> c_im) {
-    re -= a.re * c_re, im -= a.re * c_im;
-    re += a.im * c_im, im -= a.im * c_re;
 }
 
 // Remove columns k to k + P - 1 from C columns that start at v. With `residual`, also lower what is

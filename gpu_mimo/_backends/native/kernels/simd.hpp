@@ -6,6 +6,7 @@
 
 #include <cfloat>
 #include <cstring>
+#include <type_traits>
 #include <utility>
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -184,11 +185,38 @@ GM_INLINE Vec<T> summed(Vec<T> x, int fold) {
     return one[0];
 }
 
+template <class T>
+GM_INLINE Vec<T> squared_norm(const Cx<T>* a, int rows) {
+    Vec<T> sums[4] = {};
+    int i = 0;
+    for (; i + 1 < rows; i += 2) {
+        sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
+        sums[2] += a[i + 1].re * a[i + 1].re, sums[3] += a[i + 1].im * a[i + 1].im;
+    }
+    if (i < rows) sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
+// (re, im) -= a * (c_re, c_im)
+template <class T>
+GM_INLINE void subtract_product(Vec<T>& re, Vec<T>& im, const Cx<T>& a, Vec<T> c_re, Vec<T> c_im) {
+    re -= a.re * c_re, im -= a.re * c_im;
+    re += a.im * c_im, im -= a.im * c_re;
+}
+
+// The power of two that brings a finite x > 0 into [1, 2), as far as normal numbers go.
+template <class T>
+GM_INLINE Vec<T> reciprocal_power(Vec<T> x) {
+    const Mask<T> exponent = (Mask<T>)splat<T>(__builtin_inf());
+    const Vec<T> clipped = least(x, splat<T>(Traits<T>::largest / 4));
+    return 1 / most((Vec<T>)((Mask<T>)clipped & exponent), splat<T>(Traits<T>::tiny));
+}
+
 // The odd integer in [-top, top] that is nearest to x.
 template <class T>
-GM_INLINE Vec<T> nearest_odd(Vec<T> x, T top) {
+GM_INLINE Vec<T> nearest_odd(Vec<T> x, Vec<T> top) {
     constexpr T shift = T(1.5) / Traits<T>::eps;  // adding this drops the fraction
-    x = most(least(x, splat(top)), splat(-top));
+    x = most(least(x, top), -top);
     return ((x - 1) * T(0.5) + shift - shift) * 2 + 1;
 }
 
@@ -198,12 +226,32 @@ GM_INLINE T spacing(int bits) {
     return bits == 1 ? 1 : T(__builtin_sqrt(1.5 / ((1 << bits) - 1)));
 }
 
+GM_INLINE int top_level(int bits) { return (1 << most(bits / 2, 1)) - 1; }
+
 template <class T>
 constexpr T root_half = T(0.70710678118654752440);
 
 GM_INLINE Index claim(Queue& queue) {
     return __atomic_fetch_add(&queue.next, queue.step, __ATOMIC_RELAXED);
 }
+
+template <class Work>
+GM_INLINE void for_each_claimed(Queue& queue, Work work) {
+    for (Index first; (first = claim(queue)) < queue.count;)
+        for (Index i = first; i < least(first + queue.step, queue.count); ++i) work(i);
+}
+
+// Deals out a thread's working memory. With null `memory` it only measures.
+struct Scratch {
+    void* memory;
+    std::size_t bytes = 0;
+
+    template <class X>
+    void carve(X*& pointer, Index count) {
+        pointer = (X*)((std::uintptr_t)memory + bytes);
+        bytes += ceil_div<Index>(count * sizeof(X), vector_bytes) * vector_bytes;
+    }
+};
 
 // Results too small to be normal numbers take a slow path on x86, and mean nothing here.
 struct FlushToZero {

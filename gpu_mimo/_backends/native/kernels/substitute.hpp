@@ -55,33 +55,5 @@ void project_vectors(Group<T>& g, int count) {
     }
 }
 
-// From the last column back, replace each estimate by its decision in the streams before it.
-template <class T>
-void cancel(Group<T>& g, int count) {
-    using V = Vec<T>;
-    const int bits = g.plan.sic_bits;
-    const T unit = bits == 1 ? root_half<T> : spacing<T>(bits);
-    const T top = (1 << most(bits / 2, 1)) - 1;
-    for (int k = g.plan.columns - 1; k > 0; --k) {
-        const int last = g.vector_of(k);
-        const Mask<T> mine = g.holds(k);
-        const Cx<T>* column = g.column(k) + g.upper;
-        const Cx<T> edge = {mine ? 0 : column[last].re, mine ? 0 : column[last].im};
-        const V to_grid = g.gain[last] * (1 / unit), from_grid = g.from_decision[last] * unit;
-        const V from_entry = g.from_entry[last];
-        for (int s = 0; s < count; ++s) {
-            Cx<T>* x = g.vectors + s * g.stride + g.upper;
-            V re = x[last].re * to_grid, im = x[last].im * to_grid;
-            if (bits == 1) re = im = re + im;
-            V change[2] = {mine ? nearest_odd(re, top) * from_grid + x[last].re * from_entry : 0,
-                           mine ? nearest_odd(im, top) * from_grid + x[last].im * from_entry : 0};
-            sum_lanes<T>(change, g.fold);
-            for (int v = 0; v < last; ++v)
-                subtract_product(x[v].re, x[v].im, column[v], change[0], change[1]);
-            subtract_product(x[last].re, x[last].im, edge, change[0], change[1]);
-        }
-    }
-}
-
 }  // namespace
 }  // namespace gm

@@ -79,5 +79,37 @@ GM_INLINE void scatter(Vec<T> (&x)[tile<T>], T* const* lanes, Index at) {
     }
 }
 
+// `gather` into an array, reading nothing beyond the runs.
+template <class T>
+GM_INLINE void gather_exactly(const T* const* lanes, Index start, int count, Cx<T>* to) {
+    constexpr int step = tile<T> / 2;
+    auto from = [&](int first, int n) {
+        gather(lanes, start + 2 * first, n,
+               [to = to + first](int e, Cx<T> z) { to[e].re = z.re, to[e].im = z.im; });
+    };
+    if (count >= step) {
+        from(0, count / step * step);
+        if (count % step) from(count - step, step);
+        return;
+    }
+    for (int lane = 0; lane < width<T>; ++lane)
+        for (int i = 0; i < 2 * count; ++i) ((Vec<T>*)to)[i][lane] = lanes[lane][start + i];
+}
+
+// Its reverse.
+template <class T>
+GM_INLINE void scatter_exactly(const Cx<T>* from, int count, T* const* lanes, Index start) {
+    const Vec<T>* parts = (const Vec<T>*)from;
+    for (int i = 0; i < 2 * count && 2 * count >= tile<T>; i += tile<T>) {
+        const int first = least(i, 2 * count - tile<T>);
+        Vec<T> x[tile<T>];
+        GM_UNROLL
+        for (int n = 0; n < tile<T>; ++n) x[n] = parts[first + n];
+        scatter<T>(x, lanes, start + first);
+    }
+    for (int lane = 0; lane < width<T> && 2 * count < tile<T>; ++lane)
+        for (int i = 0; i < 2 * count; ++i) lanes[lane][start + i] = parts[i][lane];
+}
+
 }  // namespace
 }  // namespace gm

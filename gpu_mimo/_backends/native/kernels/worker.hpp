@@ -1,7 +1,9 @@
 // One thread's share of a job: brings groups in from the caller's arrays and writes results back.
 #pragma once
 
+#include "cancel.hpp"
 #include "eliminate.hpp"
+#include "inverse.hpp"
 #include "substitute.hpp"
 
 namespace gm {
@@ -16,6 +18,7 @@ class Worker {
     const Plan<T>& plan;
     const Grid grid;
     const Index system_count, vector_count;
+    const bool by_inverse;  // enough vectors share a channel to repay forming its inverse vectors
     Group<T> g;
 
     // What each place in the group holds. Places beyond the batch repeat its last system.
@@ -30,6 +33,7 @@ class Worker {
           grid(j.grid),
           system_count(grid.g * grid.f),
           vector_count(grid.a * grid.b),
+          by_inverse(!plan.orders && plan.outputs >= 4 && vector_count >= 48 + plan.columns),
           g(j.plan, scratch) {
         if (job.state_out) std::memset(g.stack, 0, g.state_size * sizeof(V));
         for (int v = 0; v < g.upper; ++v)
@@ -48,10 +52,12 @@ class Worker {
         } else {
             load_state();
         }
-        if (plan.sic_bits) follow_order();
-        if (job.deviation) store_deviation();
+        if (plan.orders) follow_order();
+        if (job.deviation && !plan.orders) store_deviation();
         if (job.state_out) store_state();
-        if (job.received) solve();
+        if (!job.received) return;
+        if (!by_inverse || any(*g.short_cut == 0)) solve();
+        if (by_inverse) solve_by_inverse();
     }
 
   private:
@@ -86,7 +92,7 @@ class Worker {
         } else {
             g.ahead.add(job.state_in + n * g.fold * g.state_size, g.state_size * sizeof(V));
         }
-        if (!job.received) return;
+        if (!job.received || by_inverse) return;
         const Index first = vector_index(n), run = g.systems * grid.b * complex_bytes;
         for (Index a = 0; a < least<Index>(grid.a, Prefetcher::capacity / 2); ++a) {
             const Index at = first + a * grid.f * grid.b;
@@ -159,9 +165,8 @@ class Worker {
     void load_state() {
         const T* runs[lanes];
         for (int lane = 0; lane < lanes; ++lane) runs[lane] = job.state_in + state_of(lane);
-        gather(runs, 0, g.state_size / 2, [state = g.stack](int e, Cx<T> z) {
-            state[e].re = z.re, state[e].im = z.im;
-        });
+        gather(runs, 0, g.state_size / 2,
+               [state = g.stack](int e, Cx<T> z) { state[e].re = z.re, state[e].im = z.im; });
     }
 
     void store_state() {
@@ -183,13 +188,15 @@ class Worker {
         }
     }
 
+    GM_INLINE void store_by_stream(const V* deviation, int s, Index item) {
+        const int outputs = plan.outputs, *source = g.source + s * outputs;
+        T* __restrict out = job.deviation + item * outputs;
+        for (int n = 0; n < outputs; ++n) out[n] = ((const T*)deviation)[source[n]];
+    }
+
     void store_deviation() {
-        for (int s = 0; s < live; ++s) {
-            if (copy[s]) continue;
-            T* out = job.deviation + system[s] * plan.outputs;
-            const int* source = g.source + s * plan.outputs;
-            for (int n = 0; n < plan.outputs; ++n) out[n] = ((const T*)g.deviation)[source[n]];
-        }
+        for (int s = 0; s < live; ++s)
+            if (!copy[s]) store_by_stream(g.deviation, s, system[s]);
     }
 
     // From a system's first vector to its s-th.
@@ -237,10 +244,42 @@ class Worker {
                 tidy(vector, weighted);
             }
             project_vectors(g, count);
-            if (plan.sic_bits) cancel(g, count);
-            for (int i = 0; i < count; ++i)
+            if (plan.orders) cancel(g, count);
+            for (int i = 0; i < count; ++i) {
                 store_symbols(g.vectors + i * g.stride + g.upper, turn[i]);
+                if (plan.orders) store_vector_deviation(g.vector_errors + i * g.lower, turn[i]);
+            }
         }
+    }
+
+    void solve_by_inverse() {
+        const InverseVectors<T> inverse(g);
+        const Index share = ceil_div(vector_count, job.copies), m = plan.antennas;
+        for (int s = 0; s < live; ++s) {
+            if ((*g.short_cut)[s * g.fold] == 0) continue;
+            if (s == 0 || system[s] != system[s - 1]) inverse.form(s);
+            Index left = least(share, vector_count - copy[s] * share);
+            Index at = first_vector[s] + offset(copy[s] * share), b = copy[s] * share % grid.b;
+            while (left > 0) {
+                Index item[product_rows];  // rows beyond the last repeat it
+                for (Index& each : item) {
+                    each = at;
+                    if (--left <= 0) continue;
+                    ++at;
+                    if (++b == grid.b) b = 0, at += (grid.f - 1) * grid.b;
+                }
+                inverse.apply(job, item, job.received + 2 * at * m);
+            }
+        }
+    }
+
+    Index item_of(int s, const Turn& turn) const {
+        return turn.regular ? first_vector[s] + turn.shift : turn.item[s];
+    }
+
+    void store_vector_deviation(const V* deviation, const Turn& turn) {
+        for (int s = 0; s < g.systems; ++s)
+            if (item_of(s, turn) >= 0) store_by_stream(deviation, s, item_of(s, turn));
     }
 
     void aim_each(const T** runs, Turn& turn, Index number, Index turns) {
@@ -283,10 +322,10 @@ class Worker {
         const int outputs = plan.outputs, skipped = plan.columns - outputs;
         V poison = {};
         for (int v = g.vector_of(skipped); v < g.lower; ++v) {
-            x[v].re *= g.gain[v], x[v].im *= g.gain[v];
+            if (!plan.orders) x[v].re *= g.gain[v], x[v].im *= g.gain[v];
             poison += x[v].re * 0, poison += x[v].im * 0;
         }
-        const bool clean = !any(poison != 0), in_order = !plan.sic_bits && !skipped;
+        const bool clean = !any(poison != 0), in_order = !plan.orders && !skipped;
         const int done = turn.regular && in_order ? store_in_order(x, 2 * turn.shift * outputs) : 0;
         if (clean && done == outputs) return;
 
@@ -296,12 +335,11 @@ class Worker {
         }
         if (!clean) poison = g.sum(poison);
         for (int s = 0; s < g.systems; ++s) {
-            const Index item = turn.regular ? first_vector[s] + turn.shift : turn.item[s];
+            const Index item = item_of(s, turn);
             if (item < 0) continue;
             T* __restrict out = job.symbols + 2 * item * outputs;
             const int* source = g.source + s * outputs;
-            _Pragma("GCC unroll 4")
-            for (int n = done; n < outputs; ++n)
+            _Pragma("GCC unroll 4") for (int n = done; n < outputs; ++n)
                 std::memcpy(out + 2 * n, (const T*)x + 2 * source[n], 2 * sizeof(T));
             if (clean || poison[s * g.fold] == 0) continue;
             std::memset(out, 0, 2 * outputs * sizeof(T));

@@ -1,0 +1,41 @@
+"""The structs of kernels/common.cuh, packed as CuPy passes them by value."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..._core.types import Array, Shape
+
+
+def _divisor(value: int) -> list[int]:
+    shift = 31 + (value - 1).bit_length()
+    return [value, -(-(1 << shift) // value), shift]
+
+
+def _grid(grid: Shape) -> list[int]:
+    g, a, f, b = grid
+    pitch, run = (f, a) if b == 1 else (1, b)
+    divisors = [word for length in (a, f, b) for word in _divisor(length)]
+    return [g * f, a * b, *divisors, (a - 1) * f, (f - 1) * b, pitch, *_divisor(run)]
+
+
+def _struct(words: list[int]) -> Array:
+    return np.array(words, np.uint32).view([("words", np.uint32, len(words))])
+
+
+@lru_cache(maxsize=256)
+def grid(lengths: Shape) -> Array:
+    return _struct(_grid(lengths))
+
+
+@lru_cache(maxsize=256)
+def shares(lengths: Shape, count: int, length: int) -> Array:
+    return _struct([*_grid(lengths), *_divisor(count), length])
+
+
+@lru_cache(maxsize=256)
+def symbols(lengths: Shape, streams: int) -> Array:
+    systems, vectors, *_ = words = _grid(lengths)
+    return _struct([*words, *_divisor(streams), systems * vectors * streams])

@@ -1,0 +1,30 @@
+// What a noisy amplitude says about the level that was sent; see _core/constellation.py.
+
+// ORDERS has a letter for each stream's bits per symbol: A for 1, B for 2, and so on.
+constexpr bool bpsk = ORDERS[0] == 'A';
+DEVICE int top_level(int stream) { return bpsk ? 1 : (1 << (ORDERS[stream] - '@') / 2) - 1; }
+
+// Half the distance between neighbouring points.
+DEVICE Real spacing(Real top) { return bpsk ? 1 : sqrt(Real(1.5) / (top * (top + 2))); }
+
+struct Moments {
+    Real mean, variance;
+};
+
+// Of an odd integer l in [-top, top] with likelihood exp(-weight (x - l)^2). Going outwards from
+// the nearest level, the odds fall by a ratio that itself falls geometrically.
+DEVICE Moments posterior(Real x, Real weight, Real top) {
+    const Real near = nearest_odd(x, top), gap = fmin(fmax(near - x, Real(-1e7)), Real(1e7));
+    const Real fall = exp(-8 * weight);
+    Real up_ratio = exp(fmin(-4 * weight * (1 + gap), Real(0))), up = up_ratio;
+    Real down_ratio = exp(fmin(-4 * weight * (1 - gap), Real(0))), down = down_ratio;
+    Real total = 1, first = 0, second = 0;
+#pragma unroll 1
+    for (Real step = 2; fmax(up, down) > eps / 16; step += 2) {
+        up = near + step <= top ? up : 0, down = near - step >= -top ? down : 0;
+        total += up + down, first += (up - down) * step, second += (up + down) * (step * step);
+        up *= up_ratio *= fall, down *= down_ratio *= fall;
+    }
+    const Real share = reciprocal(total), shift = first * share;
+    return {near + shift, fmax(second * share - shift * shift, Real(0))};
+}
