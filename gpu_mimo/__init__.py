@@ -1,12 +1,12 @@
 """Massive-MIMO OFDM detection by projection elimination, on GPU and CPU."""
 
-from . import ofdm, sionna
+from . import nr, ofdm, sionna
 from ._backends import available_backends
 from ._core.backend import BackendUnavailableError
 from ._detector import Detector, Prepared
 from ._functions.least_squares import inverse_vectors, qr, solve
 from ._functions.modulation import modulate
-from ._functions.noise import estimate_noise
+from ._functions.noise import estimate_covariance, estimate_noise
 from ._functions.precoding import precode
 from ._result import Result
 
@@ -18,9 +18,11 @@ __all__ = [
     "Prepared",
     "Result",
     "available_backends",
+    "estimate_covariance",
     "estimate_noise",
     "inverse_vectors",
     "modulate",
+    "nr",
     "ofdm",
     "precode",
     "qr",

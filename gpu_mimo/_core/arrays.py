@@ -140,7 +140,11 @@ def complex_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def power(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+    return (values * values.conj()).real
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
 
 
 def compact(array: Array, core: int) -> Array:

@@ -90,6 +90,14 @@ def whiteners(covariance: Array, dtype: np.dtype[Any], eps: float) -> tuple[Arra
     return whitener.reshape(shape), skewed.reshape(shape[:-2])
 
 
+def inverse_of(backend: Any, matrices: Array) -> Array:
+    """Of positive definite matrices, through the whiteners of ``backend``: a GPU need not wait."""
+    whitener = backend.whiteners(matrices, np.result_type(matrices.dtype, np.complex64), 0.0)[0]
+    if matrices.dtype.kind == "f":
+        whitener = module_of(whitener).ascontiguousarray(whitener.real)
+    return whitener.conj() @ whitener.swapaxes(-1, -2)
+
+
 def whiten(layout: Layout, whitener: Array, data: Array) -> Array:
     """See ``Backend.whiten``."""
     (g, a, f, b), (m, n) = layout.grid, data.shape[-2:]

@@ -108,7 +108,6 @@ def plan_vectors(channel: ChannelPlan, received: ArrayForm) -> Plan:
         _is_ready(received, channel.spec.dtype)
         and 0 < math.prod(batch) == math.prod(received[0][:-1])
         and layout.axes is None
-        and channel.noise.kind != "covariance"
     )
     size = sum(math.prod(shape) * each for shape, each in channel.loads(batch))
     return Plan(channel, layout, size if in_place else math.inf)

@@ -83,13 +83,18 @@ def _detect_block(
     channel: Array,
     *levels: Array,
 ) -> list[Array]:
-    skewed = []
+    skewed, in_passing = [], []
     if covariance is not None:
         whitener, *skewed = backend.whiteners(covariance, spec.dtype, eps)
-        channel = whitened(backend, whitener, channel, 2)
-        received = whitened(backend, whitener, received, 1)
+        systems = np.broadcast_shapes(channel.shape[:-2], whitener.shape[:-2])
+        layout = layout_of(systems, received.shape[:-1])
+        if backend.whitens_in_passing(spec, layout, whitener.shape[:-2]):
+            channel, in_passing = layout.arrange_systems(channel, 2, spec.dtype), [whitener]
+        else:
+            channel, received = whitened(backend, whitener, channel, 2), whitened(backend, whitener, received, 1)
     layout, *system = _arranged(spec, received.shape[:-1], channel, *levels)
-    results = backend.detect(spec, layout, *system, layout.arrange_vectors(received, 1, spec.dtype))
+    received = layout.arrange_vectors(received, 1, spec.dtype)
+    results = backend.detect(spec, layout, *system, received, *in_passing)
     return [*_restored(spec, layout, results), *skewed]
 
 
@@ -175,7 +180,8 @@ def detect(
     system, layout, size = plan
     spec, noise = system.spec, _at_home(noise, home)
     backend = backend.serving(spec)
-    if size <= backend.in_place_bytes and type(channel) is type(received) is backend.xp.ndarray:
+    in_place = size <= backend.in_place_bytes
+    if in_place and given.kind != "covariance" and type(channel) is type(received) is backend.xp.ndarray:
         sigma, weights = _levels(backend, system, noise)
         if not isinstance(sigma, float):
             sigma = _per_system(layout, move(sigma, home), 0, spec.real)
@@ -186,11 +192,16 @@ def detect(
     if 0 in layout.batch:
         return _nothing(home, plan)
     eps, operands = _channel_operands(backend, home, system, channel, noise)
+    loads = system.loads(layout.batch)
+    if in_place and given.kind == "covariance" and backend.whitens_in_passing(spec, layout, given.distinct):
+        # Only the whiteners take memory, unless they make blocks that have to be copied out.
+        whole = math.prod(given.distinct) * loads[-1][1] <= 2 * backend.block_bytes
+        loads = [] if whole else loads
     work = Work(
         partial(_detect_block, backend, spec, eps),
         [Operand(layout_of((), layout.batch).in_grid_order(received, 1), 1, spec.dtype), *operands],
         [*_results(plan), given.distinct],
-        system.loads(layout.batch),
+        loads,
     )
     results = run(backend, home, layout.batch, work)
     if results[3:] and home is np:
@@ -242,7 +253,8 @@ class Factored:
         kind, rank = backend.xp.ndarray, len(layout.systems)
         if 0 in layout.batch:
             return _nothing(home, plan)
-        if size <= backend.in_place_bytes and type(received) is type(self._state[0]) is kind:
+        in_place = size <= backend.in_place_bytes and self._whitener is None
+        if in_place and type(received) is type(self._state[0]) is kind:
             results = backend.apply(spec, layout, received, *self._state)
         else:
             received = layout_of((), layout.batch).in_grid_order(received, 1)

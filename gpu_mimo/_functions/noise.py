@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core import shrinkage
 from .._core.arrays import Origin, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
+from .._core.blocks import Operand, Work, run
 from .._core.checks import check_channel, check_received
 from .._core.types import Array
 from .._detector import Detector
@@ -58,3 +60,44 @@ def residual_noise(detector: Detector, channel: Array, received: Array) -> Array
         tails = [((), np.float64)]
         (variance,) = blockwise(detector, home, spec, compute, channel, received, tails)
         return origin.give(variance)
+
+
+def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
+    """A ``noise_cov (..., M, M)`` from ``residuals (..., samples, M)`` of noise and interference.
+
+    It is shrunk towards white noise, so it is positive definite with fewer samples than antennas,
+    and it is white unless the samples show otherwise. Samples that are not finite are left out.
+    With none left it is 0, which erases.
+
+    >>> estimate_covariance([[1, 1], [1, -1]]).real.tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
+    """
+    detector, origin = Detector(backend=backend), Origin.of(residuals)
+    scope, home = detector._place(origin)
+    with scope:
+        residuals = take(residuals, "residuals", home)
+        if residuals.ndim < 2 or 0 in residuals.shape[-2:]:
+            raise ValueError(f"residuals must be (..., samples, antennas), not {residuals.shape}")
+        batch, (count, m), dtype = (
+            residuals.shape[:-2],
+            residuals.shape[-2:],
+            complex_dtype(residuals.dtype),
+        )
+        if 0 in batch:
+            return origin.give(home.zeros((*batch, m, m), dtype))
+
+        def compute(block: Array) -> Sequence[Array]:
+            xp, values = module_of(block), block.astype(dtype).reshape(-1, count, m)
+            finite = xp.isfinite(values).all(axis=2, keepdims=True)
+            values, samples = xp.where(finite, values, 0), xp.maximum(finite.sum(axis=(1, 2)), 1)
+            peak = xp.maximum(xp.abs(values).max(axis=(1, 2)), float(np.finfo(dtype).tiny))
+            values *= (1 / peak)[:, None, None]
+            found = shrinkage.moments(values, samples)
+            level = (found.level * count / samples * peak * peak).astype(peak.dtype)
+            covariance = shrinkage.shrink(detector._backend, values, found) * level[:, None, None]
+            return [covariance.reshape(*block.shape[:-2], m, m)]
+
+        loads = [(batch, 4 * (count + m) * m * dtype.itemsize)]
+        work = Work(compute, [Operand(residuals, 2, dtype)], [batch], loads)
+        with np.errstate(all="ignore"):
+            return origin.give(run(detector._backend, home, batch, work)[0])

@@ -25,6 +25,10 @@ def _struct(words: list[int]) -> Array:
     return np.array(words, np.uint32).view([("words", np.uint32, len(words))])
 
 
+def divisor(value: int) -> Array:
+    return _struct(_divisor(value))
+
+
 @lru_cache(maxsize=256)
 def grid(lengths: Shape) -> Array:
     return _struct(_grid(lengths))

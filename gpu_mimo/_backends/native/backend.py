@@ -14,8 +14,8 @@ import numpy as np
 from ..._core.arrays import is_ready, ready
 from ..._core.backend import Backend, BackendUnavailableError, Spec
 from ..._core.covariance import precision_of
-from ..._core.layout import Layout
-from ..._core.types import Array
+from ..._core.layout import Layout, layout_of
+from ..._core.types import Array, Shape
 
 _CURE = "run pip install . in the gpu_mimo checkout"
 
@@ -96,7 +96,7 @@ def _deviation(spec: Spec, layout: Layout) -> Array:
 class NativeBackend(Backend):
     name = "native"
     xp = np
-    block_bytes = 8 << 20
+    block_bytes = 12 << 20
     in_place_bytes = 1 << 62
 
     def __init__(self, threads: int | None) -> None:
@@ -139,15 +139,22 @@ class NativeBackend(Backend):
         sigma: Array,
         weights: Array | None,
         received: Array,
+        whitener: Array | None = None,
     ) -> Sequence[Array]:
         if spec.iterations:
             return super().detect(spec, layout, channel, sigma, weights, received)
         outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
         system = _system(channel, sigma, weights)
         _plan(self.isa, spec).run(
-            self.threads, layout.grid, *system, deviation, None, None, received, *outputs
+            self.threads, layout.grid, *system, deviation, None, None, received, *outputs, None, whitener
         )
         return *outputs, deviation
+
+    def whitens_in_passing(self, spec: Spec, layout: Layout, whiteners: Shape) -> bool:
+        # Each whitener has to serve a run of neighbouring systems. Many vectors to a channel are
+        # quicker through whole matrix products.
+        runs, (_, a, _, b) = layout_of(whiteners, layout.systems), layout.grid
+        return not spec.iterations and a * b < 48 and runs.grid[:2] == (1, 1) and runs.axes is None
 
     def columns(self, spec: Spec, *state: Array) -> Array:
         # Each of a system's lanes holds a run of rows of every column; see kernels/group.hpp.
@@ -196,3 +203,23 @@ class NativeBackend(Backend):
             data = ready(data)
         self._module.whiten(self.isa, self.threads, whitener, data, out)
         return out
+
+    def smooth(self, filters: Array, snapshots: Array, sources: Array, places: Array) -> Array:
+        (slots, layers), columns = filters.shape[:2], snapshots.shape[-1]
+        out = np.empty((slots, len(places), columns, layers), filters.dtype)
+        indices = (np.asarray(each, np.int32) for each in (sources, places))
+        self._module.smooth(self.isa, self.threads, ready(filters), snapshots, *indices, out)
+        return out
+
+    def detect_interpolated(
+        self, spec: Spec, known: Array, weights: Array, sigma: Array, received: Array
+    ) -> Sequence[Array]:
+        if spec.iterations:
+            return super().detect_interpolated(spec, known, weights, sigma, received)
+        layout = layout_of(sigma.shape, ())
+        outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
+        system = _system(known, sigma, None)
+        _plan(self.isa, spec).run(
+            self.threads, layout.grid, *system, deviation, None, None, received, *outputs, weights
+        )
+        return *outputs, deviation

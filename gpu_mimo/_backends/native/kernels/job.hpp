@@ -41,6 +41,12 @@ struct Queue {
 };
 
 template <class T>
+struct Interpolation {
+    int symbols, subcarriers, pilots, antennas, streams;
+    const T *known, *weights;
+};
+
+template <class T>
 struct Job {
     Plan<T> plan;
     Grid grid;
@@ -51,6 +57,9 @@ struct Job {
     const T *state_in, *received;
     T* symbols;
     bool* lost;
+    const T* whitener;  // if given, it is applied on the way in; each serves `repeat` systems
+    Index repeat;
+    Interpolation<T> interpolation;  // with its `weights`, `channel` holds the pilots' channels
 };
 
 template <class T>
@@ -85,6 +94,14 @@ struct WhitenJob {
     T* out;
 };
 
+template <class T>
+struct SmoothingJob {
+    int layers, rows, pilots, observations, windows, columns, subcarriers;
+    const T *filters, *snapshots;
+    const std::int32_t *sources, *places;
+    T* out;
+};
+
 // The complex numbers that expectation propagation keeps of a system; see triangle.hpp.
 static constexpr Index triangle_state(Index antennas, Index columns) {
     return antennas * (columns + 1) + columns * (columns + 1) / 2;
@@ -103,6 +120,9 @@ struct Kernels {
     void (*factor_covariances)(const CovarianceJob<T>&, Queue& groups, void* scratch);
     std::size_t (*whiten_bytes)(int antennas, int columns);
     void (*whiten)(const WhitenJob<T>&, Queue& pieces, void* scratch);
+    std::size_t (*staging_bytes)(const Job<T>&);
+    std::size_t (*smoothing_bytes)(const SmoothingJob<T>&);
+    void (*smooth)(const SmoothingJob<T>&, Queue& windows, void* scratch);
 };
 
 struct InstructionSet {

@@ -2,6 +2,7 @@
 #include "covariance.hpp"
 #include "demap.hpp"
 #include "propagate.hpp"
+#include "smooth.hpp"
 #include "whiten.hpp"
 #include "worker.hpp"
 
@@ -24,6 +25,7 @@ constexpr Kernels<T> kernels = {
     factor_covariances<T>,
     whiten_bytes<T>,
     whiten<T>,
+    staging_bytes<T>, smoothing_bytes<T>, smooth<T>,
 };
 
 }  // namespace

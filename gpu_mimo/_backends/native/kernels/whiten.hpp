@@ -7,92 +7,82 @@ namespace gm {
 namespace {
 
 template <class T>
-class Whitening {
-    const WhitenJob<T>& job;
+class Whitener {
     const int antennas, columns;
-    const Packed<T> right;
-
-    // One of a system's vectors or matrices, which steps through them in order.
-    struct Cursor {
-        const WhitenJob<T>& job;
-        Index g, a, f, b;
-
-        const T* data() const {
-            const Grid step = job.strides;
-            return job.data + 2 * (g * step.g + a * step.a + f * step.f + b * step.b);
-        }
-        Index item() const { return ((g * job.grid.a + a) * job.grid.f + f) * job.grid.b + b; }
-        void advance() {
-            if (++b == job.grid.b) b = 0, ++a;
-        }
-    };
+    const Packed<T> triangle, channel;
+    const T* packed = nullptr;
 
   public:
-    Whitening(const WhitenJob<T>& j, void* scratch)
-        : job(j),
-          antennas(j.antennas),
-          columns(j.columns),
-          right{(Vec<T>*)scratch, antennas, columns == 1 ? antennas : columns} {}
-
-    void run(Index piece) {
-        const Grid grid = job.grid;
-        const Index system = piece / job.pieces, all = grid.a * grid.b;
-        const Index share = ceil_div(all, job.pieces), first = piece % job.pieces * share;
-        const Cursor at = {job, system / grid.f, first / grid.b, system % grid.f, first % grid.b};
-        const T* whitener = job.whitener + 2 * system * antennas * antennas;
-        const Index count = least(share, all - first);
-        if (columns == 1) return vectors(whitener, at, count);
-        matrices(whitener, at, count);
+    static Index size(int antennas, int columns) {
+        return Packed<T>::size(antennas, antennas) + Packed<T>::size(antennas, columns);
     }
 
-  private:
-    void vectors(const T* whitener, Cursor at, Index count) {
-        right.fill(whitener, true);
-        while (count > 0) {
+    Whitener(int m, int k, void* memory)
+        : antennas(m), columns(k), triangle{(Vec<T>*)memory, m, m},
+          channel{triangle.memory + Packed<T>::size(m, m), m, k} {}
+
+    // next(from, to) gives each vector in turn, and is called `count` times.
+    template <class Next>
+    GM_INLINE void vectors(const T* whitener, Index count, Next next) {
+        if (whitener != packed) triangle.fill(packed = whitener, true);
+        const T* from;
+        T* to;
+        for (next(from, to); count > 0;) {
             LeftRows<T> left = {{}, 2, 1, 0};
             T* out[product_rows];
             for (int r = 0; r < product_rows; ++r) {  // rows beyond the last repeat it
-                left.rows[r] = at.data(), out[r] = job.out + 2 * at.item() * antennas;
-                if (--count > 0) at.advance();
+                left.rows[r] = from, out[r] = to;
+                if (--count > 0) next(from, to);
             }
-            left.ahead = (std::uintptr_t)at.data();
+            left.ahead = (std::uintptr_t)from;
             multiply(
-                left, right, [&](int v) { return least((v + 1) * right.per_vector, antennas); },
+                left, triangle, [&](int v) { return least((v + 1) * triangle.per_vector, antennas); },
                 [&](int r, int v, Vec<T> x) { store_part(out[r], antennas, v, x); });
         }
     }
 
-    void matrices(const T* whitener, Cursor at, Index count) {
-        for (; count > 0; --count) {
-            right.fill(at.data(), false);
-            T* out = job.out + 2 * at.item() * antennas * columns;
-            if (count > 1) at.advance();
-            // A short block comes first, where the rows are short too.
-            for (int end = antennas; end > 0; end -= product_rows) {
-                auto row = [end](int r) { return most(end - 1 - r, 0); };
-                LeftRows<T> left = {{}, 2 * Index(antennas), 1, 0};
-                left.ahead = (std::uintptr_t)(at.data() + 2 * (antennas - end) * columns);
-                for (int r = 0; r < product_rows; ++r) left.rows[r] = whitener + 2 * row(r);
-                multiply(
-                    left, right, [end](int) { return end; },
-                    [&](int r, int v, Vec<T> x) {
-                        store_part(out + 2 * row(r) * columns, columns, v, x);
-                    });
-            }
+    // Fetches the matrix at `ahead` meanwhile.
+    void matrix(const T* whitener, const T* from, T* to, const T* ahead) const {
+        channel.fill(from, false);
+        // From the last rows up, so that a short block falls where the rows are short too.
+        for (int end = antennas; end > 0; end -= product_rows) {
+            auto row = [end](int r) { return most(end - 1 - r, 0); };
+            LeftRows<T> left = {{}, 2 * Index(antennas), 1, 0};
+            left.ahead = (std::uintptr_t)(ahead + 2 * (antennas - end) * columns);
+            for (int r = 0; r < product_rows; ++r) left.rows[r] = whitener + 2 * row(r);
+            multiply(
+                left, channel, [end](int) { return end; },
+                [&](int r, int v, Vec<T> x) { store_part(to + 2 * row(r) * columns, columns, v, x); });
         }
     }
 };
 
 template <class T>
 std::size_t whiten_bytes(int antennas, int columns) {
-    return Packed<T>::size(antennas, columns == 1 ? antennas : columns) * vector_bytes;
+    return Whitener<T>::size(antennas, columns) * vector_bytes;
 }
 
 template <class T>
 void whiten(const WhitenJob<T>& job, Queue& pieces, void* scratch) {
     const FlushToZero flush;
-    Whitening<T> whitening(job, scratch);
-    for_each_claimed(pieces, [&](Index piece) { whitening.run(piece); });
+    const Grid grid = job.grid, step = job.strides;
+    const Index all = grid.a * grid.b, share = ceil_div(all, job.pieces), m = job.antennas;
+    Whitener<T> whitener(job.antennas, job.columns, scratch);
+    for_each_claimed(pieces, [&](Index piece) {
+        const Index system = piece / job.pieces, first = piece % job.pieces * share;
+        const Index g = system / grid.f, f = system % grid.f, count = least(share, all - first);
+        Index a = first / grid.b, b = first % grid.b;
+        auto source = [&] { return job.data + 2 * (g * step.g + a * step.a + f * step.f + b * step.b); };
+        auto next = [&](const T*& from, T*& to) {
+            from = source();
+            to = job.out + 2 * (((g * grid.a + a) * grid.f + f) * grid.b + b) * m * job.columns;
+            if (++b == grid.b) b = 0, ++a;
+        };
+        const T *mine = job.whitener + 2 * system * m * m, *from;
+        if (job.columns == 1 && count > 0) return whitener.vectors(mine, count, next);
+        T* to;
+        for (Index i = 0; i < count; ++i) next(from, to), whitener.matrix(mine, from, to, source());
+    });
 }
 
 }  // namespace

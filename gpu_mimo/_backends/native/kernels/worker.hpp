@@ -4,6 +4,7 @@
 #include "cancel.hpp"
 #include "eliminate.hpp"
 #include "inverse.hpp"
+#include "staging.hpp"
 #include "substitute.hpp"
 
 namespace gm {
@@ -20,6 +21,7 @@ class Worker {
     const Index system_count, vector_count;
     const bool by_inverse;  // enough vectors share a channel to repay forming its inverse vectors
     Group<T> g;
+    Staging<T> staging;
 
     // What each place in the group holds. Places beyond the batch repeat its last system.
     int live = 0;
@@ -33,8 +35,9 @@ class Worker {
           grid(j.grid),
           system_count(grid.g * grid.f),
           vector_count(grid.a * grid.b),
-          by_inverse(!plan.orders && plan.outputs >= 4 && vector_count >= 48 + plan.columns),
-          g(j.plan, scratch) {
+          by_inverse(!plan.orders && !job.whitener && plan.outputs >= 4 && vector_count >= 48 + plan.columns),
+          g(j.plan, scratch),
+ staging(j, (char*)scratch + g.scratch.bytes) {
         if (job.state_out) std::memset(g.stack, 0, g.state_size * sizeof(V));
         for (int v = 0; v < g.upper; ++v)
             for (int k = 0; k < plan.columns; ++k)
@@ -86,8 +89,11 @@ class Worker {
         g.ahead.clear();
         const Index n = group * g.systems, complex_bytes = 2 * sizeof(T);
         if (job.copies > 1 || n >= system_count) return;
-        if (job.channel) {
-            const Index size = Index(plan.antennas) * plan.columns;
+        const Index size = Index(plan.antennas) * plan.columns;
+        if (const Interpolation<T>& from = job.interpolation; from.weights) {
+            const Index at = n / from.subcarriers / from.symbols * from.subcarriers + n % from.subcarriers;
+            g.ahead.add(from.known + 2 * at * from.pilots * size, g.systems * from.pilots * size * complex_bytes);
+        } else if (job.channel) {
             g.ahead.add(job.channel + 2 * n * size, g.systems * size * complex_bytes);
         } else {
             g.ahead.add(job.state_in + n * g.fold * g.state_size, g.state_size * sizeof(V));
@@ -138,7 +144,11 @@ class Worker {
 
     void load_channel() {
         const T* runs[lanes];
-        aim(runs, job.channel, system_count, system, plan.columns);
+        if (staging.has_channels()) {
+            staging.make_channels(runs, system);
+        } else {
+            aim(runs, job.channel, system_count, system, plan.columns);
+        }
         gather(runs, 0, g.upper * plan.columns, [stack = g.stack, place = g.place](int e, Cx<T> z) {
             stack[place[e]].re = z.re, stack[place[e]].im = z.im;
         });
@@ -232,14 +242,22 @@ class Worker {
         for (Index first = 0; first < turns; first += batch) {
             const int count = least<Index>(batch, turns - first);
             Turn turn[batch];
+            const T* whitened[lanes];
+            if (job.whitener) {
+                Index shift[batch];
+                for (int i = 0; i < count; ++i) shift[i] = offset(first + i);
+                staging.make_vectors(whitened, system, count, [&](int s, int i) {
+                    return first_vector[s] + (job.copies > 1 ? offset(least(copy[s] * turns + first + i, vector_count - 1)) : shift[i]);
+                });
+            }
             for (int i = 0; i < count; ++i) {
                 Cx<T>* vector = g.vectors + i * g.stride;
                 const T* own_runs[lanes];
                 turn[i].shift = offset(first + i);
                 turn[i].regular = turn[i].shift <= last_regular;
                 if (!turn[i].regular) aim_each(own_runs, turn[i], first + i, turns);
-                gather(turn[i].regular ? runs : own_runs,
-                       turn[i].regular ? 2 * turn[i].shift * m : 0, g.upper,
+                const Index start = job.whitener ? i : turn[i].regular ? turn[i].shift : 0;
+                gather(job.whitener ? whitened : turn[i].regular ? runs : own_runs, 2 * start * m, g.upper,
                        [vector](int e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
                 tidy(vector, weighted);
             }

@@ -1,0 +1,31 @@
+"""Drop-ins for Sionna 2.2, with its signatures and results::
+
+    bits = gpu_mimo.sionna.PUSCHReceiver(transmitter)(y)
+
+They are not differentiable. A stream that cannot be recovered gets symbol 0 and a huge finite
+variance, which makes its LLRs 0. The classes import Sionna when they are first named.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._equalizers import lmmse_equalizer, zf_equalizer
+
+if TYPE_CHECKING:
+    from ._detectors import EPDetector, LinearDetector
+    from ._pusch import PUSCHReceiver
+
+__all__ = ["EPDetector", "LinearDetector", "PUSCHReceiver", "lmmse_equalizer", "zf_equalizer"]
+
+_CLASSES = {"EPDetector": "_detectors", "LinearDetector": "_detectors", "PUSCHReceiver": "_pusch"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _CLASSES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        return getattr(importlib.import_module(f".{_CLASSES[name]}", __name__), name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"{name} needs Sionna: install gpu_mimo with its sionna extra") from error

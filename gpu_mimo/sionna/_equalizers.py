@@ -1,0 +1,49 @@
+"""Equalizers with the signatures and results of those in ``sionna.phy.mimo``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.arrays import as_array
+from .._core.covariance import diagonal_of
+from .._detector import Detector
+from .._functions.least_squares import inverse_rows
+from ._tensors import ERASED_VARIANCE, cast, detect, uncompiled
+
+
+@uncompiled
+def lmmse_equalizer(
+    y: Any, h: Any, s: Any, whiten_interference: bool = True, precision: str | None = None
+) -> tuple[Any, Any]:
+    """Unbiased LMMSE estimates ``x_hat (..., K)`` and their error variances ``no_eff``.
+
+    Args:
+        y: ``(..., M)`` received signals.
+        h: ``(..., M, K)`` channels.
+        s: ``(..., M, M)`` noise covariances.
+        whiten_interference: Without effect: both settings define the same result.
+        precision: ``"single"``, ``"double"``, or None for Sionna's configured precision.
+    """
+    y, h, s = cast(precision, y=y, h=h, s=s)
+    result = detect(Detector("mmse"), y, h, s)
+    variance: Any = result.noise_var
+    return result.symbols, variance.clamp(max=ERASED_VARIANCE)
+
+
+@uncompiled
+def zf_equalizer(y: Any, h: Any, s: Any, precision: str | None = None) -> tuple[Any, Any]:
+    """Zero-forcing estimates ``x_hat (..., K)`` and their error variances ``no_eff``.
+
+    Arguments as for ``lmmse_equalizer``. As in Sionna, and unlike in ``Detector``, the noise is not
+    whitened: ``s`` only determines ``no_eff``.
+    """
+    y, h, s = cast(precision, y=y, h=h, s=s)
+    detector = Detector("zf")
+    power = diagonal_of(as_array(s, "s")) if s.device.type == "cpu" else None
+    if power is not None and (power == power[..., :1]).all():
+        result = detector.detect(h, y, power[..., :1])
+        variance: Any = result.noise_var
+    else:
+        result, rows = detector.detect(h, y), inverse_rows(detector, h)[0]
+        variance = ((rows @ s) * rows.conj()).sum(-1).real.where(result.valid, ERASED_VARIANCE)
+    return result.symbols, variance.clamp(max=ERASED_VARIANCE)

@@ -1,0 +1,44 @@
+"""What the drop-ins share."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from .._core.arrays import check_tensor
+from .._detector import Detector
+from .._result import Result
+
+ERASED_VARIANCE = 1e30
+_Arguments, _Returned = ParamSpec("_Arguments"), TypeVar("_Returned")
+
+
+def uncompiled(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Keep ``torch.compile`` from tracing into NumPy and the kernels; it breaks its graph here."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
+        compiling = "torch._dynamo" in sys.modules
+        chosen = sys.modules["torch"].compiler.disable(function) if compiling else function
+        return chosen(*args, **kwargs)
+
+    return call
+
+
+def cast(precision: str | None, **tensors: Any) -> list[Any]:
+    from sionna.phy import config, dtypes
+
+    if precision is not None and precision not in dtypes:
+        raise ValueError(f"precision must be 'single', 'double' or None, not {precision!r}")
+    dtype = config.cdtype if precision is None else dtypes[precision]["torch"]["cdtype"]
+    for name, tensor in tensors.items():
+        check_tensor(tensor, name)
+    return [tensor.to(dtype) for tensor in tensors.values()]
+
+
+def detect(detector: Detector, y: Any, h: Any, s: Any) -> Result:
+    if s.device.type == "cpu" and not s.any():  # noiseless, which is no valid covariance
+        return detector.detect(h, y, 0.0)
+    return detector.detect(h, y, noise_cov=s)
