@@ -51,14 +51,19 @@ def detectors(bits: int) -> dict[str, Detect]:
 
 
 class Link:
-    def __init__(self, m: int, k: int, correlation: float, bits: int, rate: float, blocks: int) -> None:
+    def __init__(
+        self, m: int, k: int, correlation: float, bits: int, rate: float, blocks: int
+    ) -> None:
         def root(size: int) -> Any:
             distance = (torch.arange(size)[:, None] - torch.arange(size)).abs()
             return torch.linalg.cholesky(torch.tensor(float(correlation)) ** distance).cfloat()
 
         torch.manual_seed(0)
         encoder = LDPC5GEncoder(int(LENGTH * rate), LENGTH)
-        self.decoder, self.sent = LDPC5GDecoder(encoder), torch.randint(2, (blocks // k, k, encoder.k)).float()
+        self.decoder, self.sent = (
+            LDPC5GDecoder(encoder),
+            torch.randint(2, (blocks // k, k, encoder.k)).float(),
+        )
         x = Mapper("qam", bits)(encoder(self.sent)).mT.reshape(-1, k, 1)
         self.h = root(m) @ torch.randn(len(x), m, k, dtype=x.dtype) @ root(k).T
         self.clean, self.noise = (self.h @ x)[..., 0], torch.randn(len(x), m, dtype=x.dtype)
@@ -90,9 +95,13 @@ def main() -> None:
                 start = round(2 * snr) / 2
         given = link.arguments(start)
         times = interleaved({name: partial(call, *given) for name, call in rivals.items()}, 3)
-        cells = (f"{', '.join(found[name])}; {ms(times[name] * 1e3 / len(link.h))}" for name in rivals)
+        cells = (
+            f"{', '.join(found[name])}; {ms(times[name] * 1e3 / len(link.h))}" for name in rivals
+        )
         case = f"{m}x{k}{' correlated' * bool(correlation)}, {2**bits}-QAM"
-        print_row(case.replace(" 4-QAM", " QPSK"), *cells, f"{times['Sionna EP'] / times['ep']:.0f}")
+        print_row(
+            case.replace(" 4-QAM", " QPSK"), *cells, f"{times['Sionna EP'] / times['ep']:.0f}"
+        )
 
 
 if __name__ == "__main__":

@@ -109,7 +109,10 @@ def speed(rounds: int) -> None:
         y, no = noisy(through(case.channel(1), x), 0)
         jammed = y + through(case.channel(1, 1), 3 * torch.randn_like(x[:, :1]))
         grid, other = (each[:, 0].permute(0, 2, 3, 1).contiguous().numpy() for each in (y, jammed))
-        ours, white = (gm.sionna.PUSCHReceiver(transmitter, reject_interference=on)._receiver for on in (True, False))
+        ours, white = (
+            gm.sionna.PUSCHReceiver(transmitter, reject_interference=on)._receiver
+            for on in (True, False)
+        )
         theirs, noise = nr.PUSCHReceiver(transmitter), torch.tensor(no)
         estimated = (y, *theirs._channel_estimator(y, noise), noise)
         calls = {
@@ -127,7 +130,15 @@ def speed(rounds: int) -> None:
         tracemalloc.stop()
         both = t["estimator"] + t["detector"]
         print_row(
-            *(prbs, ms(t["ours"]), ms(both), f"{both / t['ours']:.0f}", ms(t["white"]), ms(t["jammed"]), f"{peak / 1e6:.0f}"),
+            *(
+                prbs,
+                ms(t["ours"]),
+                ms(both),
+                f"{both / t['ours']:.0f}",
+                ms(t["white"]),
+                ms(t["jammed"]),
+                f"{peak / 1e6:.0f}",
+            ),
             *(ms(t["drop-in"]), ms(t["detector"]), f"{t['detector'] / t['drop-in']:.0f}"),
         )
 

@@ -180,7 +180,9 @@ class Backend(ABC):
         """
         xp = self.xp
         rows = filters[:, :, None] @ xp.take(snapshots, xp.asarray(sources), axis=1)
-        rows = xp.take(rows.reshape(*rows.shape[:2], -1, rows.shape[-1]), xp.asarray(places), axis=2)
+        rows = xp.take(
+            rows.reshape(*rows.shape[:2], -1, rows.shape[-1]), xp.asarray(places), axis=2
+        )
         return xp.ascontiguousarray(rows.transpose(0, 2, 3, 1))
 
     def interpolate(self, known: Array, weights: Array) -> Array:

@@ -91,7 +91,10 @@ def _detect_block(
         if backend.whitens_in_passing(spec, layout, whitener.shape[:-2]):
             channel, in_passing = layout.arrange_systems(channel, 2, spec.dtype), [whitener]
         else:
-            channel, received = whitened(backend, whitener, channel, 2), whitened(backend, whitener, received, 1)
+            channel, received = (
+                whitened(backend, whitener, channel, 2),
+                whitened(backend, whitener, received, 1),
+            )
     layout, *system = _arranged(spec, received.shape[:-1], channel, *levels)
     received = layout.arrange_vectors(received, 1, spec.dtype)
     results = backend.detect(spec, layout, *system, received, *in_passing)
@@ -181,7 +184,11 @@ def detect(
     spec, noise = system.spec, _at_home(noise, home)
     backend = backend.serving(spec)
     in_place = size <= backend.in_place_bytes
-    if in_place and given.kind != "covariance" and type(channel) is type(received) is backend.xp.ndarray:
+    if (
+        in_place
+        and given.kind != "covariance"
+        and type(channel) is type(received) is backend.xp.ndarray
+    ):
         sigma, weights = _levels(backend, system, noise)
         if not isinstance(sigma, float):
             sigma = _per_system(layout, move(sigma, home), 0, spec.real)
@@ -193,7 +200,11 @@ def detect(
         return _nothing(home, plan)
     eps, operands = _channel_operands(backend, home, system, channel, noise)
     loads = system.loads(layout.batch)
-    if in_place and given.kind == "covariance" and backend.whitens_in_passing(spec, layout, given.distinct):
+    if (
+        in_place
+        and given.kind == "covariance"
+        and backend.whitens_in_passing(spec, layout, given.distinct)
+    ):
         # Only the whiteners take memory, unless they make blocks that have to be copied out.
         whole = math.prod(given.distinct) * loads[-1][1] <= 2 * backend.block_bytes
         loads = [] if whole else loads

@@ -36,7 +36,10 @@ class Windows:
         count, half = math.ceil((blocks - size) / _HOP) + 1, per_block * size // 2
         starts = np.linspace(0, blocks - size, count).round().astype(int)
         self.size, self.per_block, self.independent = size, per_block, blocks / size
-        self.halves = per_block * starts[:, None] + np.stack([np.arange(half), np.arange(2 * half - 1, half - 1, -1)])[:, None]
+        self.halves = (
+            per_block * starts[:, None]
+            + np.stack([np.arange(half), np.arange(2 * half - 1, half - 1, -1)])[:, None]
+        )
         """(2, window, pilot): the lower half's pilots, and their mirror images."""
         nearest = abs(np.arange(blocks)[:, None] - starts - (size - 1) / 2).argmin(axis=1)
         self._blocks = nearest * size + np.arange(blocks) - starts[nearest]
@@ -61,7 +64,9 @@ class Windows:
         cover = 1 - 2 * (np.arange(half) % 2)[:, None]
         self._waves = np.concatenate([waves, 1j * cover * waves], axis=1)
         taken = np.isin(np.arange(2 * len(shifts)), allocation.seats)[:, None]
-        self.prior = (taken / (1 + 0.3 * (self.delays / _PREFIX + 0.3) ** 2)).reshape(len(shifts), -1)
+        self.prior = (taken / (1 + 0.3 * (self.delays / _PREFIX + 0.3) ** 2)).reshape(
+            len(shifts), -1
+        )
         """(observation, 2 x delay): where paths are looked for first; 0 for a port not in use."""
 
     def fold(self, values: Array, used: list[int]) -> Array:
@@ -119,7 +124,9 @@ def _periodogram(sample: Array, paths: Array, least: Array) -> tuple[Array, Arra
 def _shift(windows: Windows, periodogram: Array, floor: Array, chance: float) -> Array:
     """How much later the grid of delays may start. It then reaches further into a long channel."""
     xp, delays = module_of(floor), windows.delays[windows.delays <= _PREFIX]
-    by_port = (periodogram * xp.asarray(windows.prior > 0)).reshape(*floor.shape, 2, -1)[..., : len(delays)]
+    by_port = (periodogram * xp.asarray(windows.prior > 0)).reshape(*floor.shape, 2, -1)[
+        ..., : len(delays)
+    ]
     strong = by_port > 0.1 * by_port.max(axis=-1, keepdims=True)
     found = strong & (by_port > floor[..., None, None] * (1 + 4 * chance))
     first = xp.where(found, xp.asarray(delays), 0.01).min(axis=(-2, -1))
@@ -131,20 +138,28 @@ def learn(backend: Backend, windows: Windows, snapshots: Array) -> Profile:
     xp, (_, _, count, pilots, each) = module_of(snapshots), snapshots.shape
     parts = snapshots.view(snapshots.real.dtype)
     sample = (parts @ parts.swapaxes(-1, -2)).sum(axis=2, dtype=np.float64) / (2 * count * each)
-    chance, least = (each * windows.independent) ** -0.5, _LEAST_NOISE * _trace(sample) / pilots + 1e-27
+    chance, least = (
+        (each * windows.independent) ** -0.5,
+        _LEAST_NOISE * _trace(sample) / pilots + 1e-27,
+    )
     shift = _shift(windows, *_periodogram(sample, windows.paths(xp.zeros((1, 1))), least), chance)
     paths = windows.paths(shift)
     # Where two ports fill all delays, noise would pass for paths. So it starts at the periodogram's
     # floor, and the paths at what stands out from that by more than chance.
     periodogram, noise = _periodogram(sample, paths, least)
-    excess = xp.maximum(periodogram - noise[..., None] * (1 + 1.5 * chance), 0.01 * noise[..., None])
+    excess = xp.maximum(
+        periodogram - noise[..., None] * (1 + 1.5 * chance), 0.01 * noise[..., None]
+    )
     powers = xp.asarray(windows.prior) * excess / (pilots * windows.oversampling)
     for _ in range(_ITERATIONS):
         inverse = _inverse_covariance(backend, paths, powers, noise)
         matched = inverse @ paths
         # At the most likely powers, each path's matched filter finds the power that it expects.
         # Expecting a little more keeps few snapshots from inventing paths.
-        found, expected = _forms(sample, matched), (paths * matched).sum(axis=-2) * (1 + 0.3 * chance)
+        found, expected = (
+            _forms(sample, matched),
+            (paths * matched).sum(axis=-2) * (1 + 0.3 * chance),
+        )
         powers = powers * xp.maximum(found / expected, 1e-3)
         ratio = xp.maximum(_forms(sample, inverse).sum(axis=-1) / _trace(inverse), 0)
         noise = xp.maximum(noise * ratio**1.3, least)
@@ -167,19 +182,27 @@ class Smoother(NamedTuple):
 def _row_products(one: Array, other: Array) -> Array:
     """The real part of each pair of rows' inner product."""
     real = one.real.dtype
-    return (one.view(real)[..., None, :] @ other.view(real)[..., None])[..., 0, 0].astype(np.float64)
+    return (one.view(real)[..., None, :] @ other.view(real)[..., None])[..., 0, 0].astype(
+        np.float64
+    )
 
 
-def design(backend: Backend, windows: Windows, profile: Profile, occasions: int, dtype: Array) -> Smoother:
+def design(
+    backend: Backend, windows: Windows, profile: Profile, occasions: int, dtype: Array
+) -> Smoother:
     """For the noise that is left once all ``occasions`` of the DMRS are averaged."""
     xp, (powers, noise, shift, paths) = module_of(profile.powers), profile
     inverse = _inverse_covariance(backend, paths, powers, noise / occasions)
     weighted = powers[..., None] * paths.swapaxes(-1, -2)
     by_port = (*noise.shape, 2, -1, paths.shape[-2])
-    turn = xp.exp(-2j * np.pi * shift[..., None] * xp.asarray(windows.subcarriers))[:, :, None, :, None]
+    turn = xp.exp(-2j * np.pi * shift[..., None] * xp.asarray(windows.subcarriers))[
+        :, :, None, :, None
+    ]
     turn = (turn * xp.asarray(np.array([1, -1j]).reshape(2, 1, 1) * 0.5**0.5)).astype(dtype)
     responses = turn * xp.asarray(windows.responses[:, None].astype(dtype))
-    cross, filters = (responses @ x.reshape(by_port).astype(dtype) for x in (weighted, weighted @ inverse))
+    cross, filters = (
+        responses @ x.reshape(by_port).astype(dtype) for x in (weighted, weighted @ inverse)
+    )
     # The filters allow for the factor of two that folding puts on every power.
     captured, passed = (2 * _row_products(filters, x) for x in (cross, filters))
     left = xp.asarray(windows.unfolding) @ inverse.astype(np.complex128)

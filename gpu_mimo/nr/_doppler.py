@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import adjoint, module_of, power
+from .._core.arrays import module_of, power
 from .._core.backend import Backend
 from .._core.covariance import inverse_of
 from .._core.types import Array
@@ -39,7 +39,11 @@ def correlation(channel: Array, noise: Array) -> Array:
     if channel.shape[2] == 1:
         return xp.ones(noise.shape, np.complex128)
     conjugate = channel.conj()
-    lagged = (channel[:, :, 1:] * conjugate[:, :, :-1]).mean(axis=1).mean(axis=(1, 2), dtype=np.complex128)
+    lagged = (
+        (channel[:, :, 1:] * conjugate[:, :, :-1])
+        .mean(axis=1)
+        .mean(axis=(1, 2), dtype=np.complex128)
+    )
     own = (channel * conjugate).mean(axis=1).real
     signal = (own[:, 1:] + own[:, :-1]).mean(axis=(1, 2)) / 2 - noise
     return lagged / xp.maximum(xp.maximum(signal, xp.abs(lagged)), 1e-300)

@@ -72,7 +72,9 @@ def equalize(
     weights = ready(xp.take(estimate.weights, rows, axis=1))
     share, error = (xp.take(x, rows, axis=1) for x in (estimate.noise_share, estimate.model_error))
     noise = xp.repeat(level, BLOCK, axis=1)[:, None] * (1 + share) + error
-    spec = Spec(grid.dtype, antennas, layers, method.mmse, method.orders, method.iterations, noisy=True)
+    spec = Spec(
+        grid.dtype, antennas, layers, method.mmse, method.orders, method.iterations, noisy=True
+    )
     sigma, serving = backend.noise_levels(noise[..., None], spec.real)[0], backend.serving(spec)
 
     block_bytes = slots * len(rows) * BLOCK * antennas * layers * grid.dtype.itemsize
@@ -86,7 +88,11 @@ def equalize(
             known = whitened(backend, mine, by_block, 2).reshape(known.shape)
             by_block = received.reshape(slots, len(rows), -1, BLOCK, antennas)
             received = whitened(backend, mine[:, None], by_block, 1).reshape(received.shape)
-        parts.append(serving.detect_interpolated(spec, ready(known), weights, ready(sigma[:, :, band]), ready(received)))
+        parts.append(
+            serving.detect_interpolated(
+                spec, ready(known), weights, ready(sigma[:, :, band]), ready(received)
+            )
+        )
 
     elements = np.flatnonzero(allocation.is_data[allocation.data_symbols])
 

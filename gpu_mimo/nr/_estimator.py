@@ -60,13 +60,17 @@ def _residuals(
     values = left.reshape(slots, observations, blocks, -1, antennas).swapaxes(1, 2)
 
     rows = filters.reshape(*filters.shape[:2], -1, per_block, filters.shape[-1])
-    overlap = power(2 * rows @ adjoint(rows)).sum(axis=(1, 3, 4)).mean(axis=1) + len(unused) * per_block
+    overlap = (
+        power(2 * rows @ adjoint(rows)).sum(axis=(1, 3, 4)).mean(axis=1) + len(unused) * per_block
+    )
     scale = seen.scale**2 * (allocation.boost**2 * allocation.dmrs.length)
     independent = occasions * (observations * per_block) ** 2 / overlap
     return Residuals(values.reshape(slots, blocks, -1, antennas), scale, independent)
 
 
-def _delays(windows: _delay.Windows, powers: Array, noise: Array, trials: float) -> tuple[Array, Array]:
+def _delays(
+    windows: _delay.Windows, powers: Array, noise: Array, trials: float
+) -> tuple[Array, Array]:
     """The mean and the spread of the paths that chance does not explain."""
     xp = module_of(powers)
     delays, floor = xp.asarray(windows.delays), noise / (len(windows.positions) * trials**0.5)
@@ -101,13 +105,19 @@ def estimate(
     channel = backend.smooth(filters, snapshots, np.array(allocation.seats) // 2, places)
     channel = channel.reshape(slots, -1, occasions, antennas, len(seats))
     in_window = xp.asarray(places % (BLOCK * windows.size))
-    enough = np.s_[2 :: 4 if windows.independent < 2 else 12]  # subcarriers to measure the fading on
+    enough = np.s_[
+        2 :: 4 if windows.independent < 2 else 12
+    ]  # subcarriers to measure the fading on
     some = channel[:, enough] * (1 / seen.scale).astype(real)[:, None, None, None, None]
-    correlation = _doppler.correlation(some, xp.take(passed, in_window[enough], axis=2).mean(axis=2))
+    correlation = _doppler.correlation(
+        some, xp.take(passed, in_window[enough], axis=2).mean(axis=2)
+    )
     time = _doppler.interpolation(backend, allocation, correlation, snr)
 
     matched, signal_gain, noise_gain = (x.swapaxes(1, 2) for x in time[-3:])
-    unexplained = powers.sum(axis=(1, 2))[:, None, None] - 2 * matched @ captured + signal_gain @ signal
+    unexplained = (
+        powers.sum(axis=(1, 2))[:, None, None] - 2 * matched @ captured + signal_gain @ signal
+    )
     in_data = noise * (allocation.boost**2 * allocation.dmrs.length)
     delay, spread = _delays(windows, powers, noise, trials)
     found = Estimate(
@@ -120,4 +130,6 @@ def estimate(
         time.offset,
         time.spread,
     )
-    return found, _residuals(backend, allocation, windows, seen, snapshots, smoother.residual_filters)
+    return found, _residuals(
+        backend, allocation, windows, seen, snapshots, smoother.residual_filters
+    )

@@ -263,7 +263,11 @@ class CudaBackend(GpuBackend):
             return super().interpolate(known, weights)
         out = self.xp.empty((slots, symbols, subcarriers, m, k), known.dtype)
         self._launch(
-            *(programs.interpolation(known.dtype, pilots, m, k), "interpolate", known.size // pilots),
+            *(
+                programs.interpolation(known.dtype, pilots, m, k),
+                "interpolate",
+                known.size // pilots,
+            ),
             *(ready(known), ready(weights), out),
             *(arguments.divisor(subcarriers), np.int32(slots), np.int32(symbols)),
         )

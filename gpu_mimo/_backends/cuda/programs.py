@@ -106,4 +106,6 @@ def whitening(dtype: np.dtype[Any], antennas: int, columns: int) -> Program:
 
 @lru_cache(maxsize=64)
 def interpolation(dtype: np.dtype[Any], pilots: int, antennas: int, columns: int) -> Program:
-    return _program("interpolate.cu", np.finfo(dtype).dtype, PILOTS=pilots, ANTENNAS=antennas, COLUMNS=columns)
+    return _program(
+        "interpolate.cu", np.finfo(dtype).dtype, PILOTS=pilots, ANTENNAS=antennas, COLUMNS=columns
+    )

@@ -146,7 +146,16 @@ class NativeBackend(Backend):
         outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
         system = _system(channel, sigma, weights)
         _plan(self.isa, spec).run(
-            self.threads, layout.grid, *system, deviation, None, None, received, *outputs, None, whitener
+            self.threads,
+            layout.grid,
+            *system,
+            deviation,
+            None,
+            None,
+            received,
+            *outputs,
+            None,
+            whitener,
         )
         return *outputs, deviation
 

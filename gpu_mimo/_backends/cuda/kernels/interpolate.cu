@@ -1,11 +1,13 @@
-// Channels at every symbol from those at the pilots; see `interpolate` in _core/backend.py. A thread
-// takes one entry of the channel through all of a slot's symbols.
+// Channels at every symbol from those at the pilots; see `interpolate` in _core/backend.py. A
+// thread takes one entry of the channel through all of a slot's symbols.
 
 constexpr unsigned entries = ANTENNAS * COLUMNS;
 
 extern "C" __global__ void interpolate(const Cx* __restrict__ known, const Cx* __restrict__ weights,
-                                       Cx* __restrict__ out, Divisor subcarriers, int slots, int symbols) {
-    const unsigned id = blockIdx.x * blockDim.x + threadIdx.x, cell = id / entries, entry = id % entries;
+                                       Cx* __restrict__ out, Divisor subcarriers, int slots,
+                                       int symbols) {
+    const unsigned id = blockIdx.x * blockDim.x + threadIdx.x, cell = id / entries,
+                   entry = id % entries;
     const unsigned slot = subcarriers.quotient(cell), subcarrier = cell - slot * subcarriers.value;
     if (slot >= slots) return;
     Cx mine[PILOTS];

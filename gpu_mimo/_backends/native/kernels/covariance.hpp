@@ -2,6 +2,7 @@
 // its inverse are both forward substitutions through L.
 #pragma once
 
+#include "prefetch.hpp"
 #include "transpose.hpp"
 
 namespace gm {
@@ -53,6 +54,9 @@ class Cholesky {
     Mask<T> load_rows(const T* const* from, Mask<T>& skewed) {
         V gap = {}, top = {}, poison = {};
         for (int i = 0; i < antennas; ++i) {
+            for (int lane = 0; lane < lanes; ++lane)
+                for (int line = 0; line * line_bytes < int(2 * antennas * sizeof(T)); ++line)
+                    prefetch((std::uintptr_t)from[lane] + 2 * (i + 1) * antennas * sizeof(T), line);
             gather_exactly(from, 2 * Index(i) * antennas, antennas, columns);
             Cx<T>* mine = row(i);
             mine[i] = columns[i];

@@ -24,12 +24,15 @@ class Interpolator {
         const int pilots = job.pilots, whole = reals / width<T> * width<T>;
         const Index mine = system / job.subcarriers, subcarrier = system % job.subcarriers;
         const T* weights = job.weights + mine * pilots * period;
-        const T* known = job.known + (mine / job.symbols * job.subcarriers + subcarrier) * pilots * reals;
+        const T* known =
+            job.known + (mine / job.symbols * job.subcarriers + subcarrier) * pilots * reals;
         if (mine != symbol) lay_out(weights), symbol = mine;
         for (int d = 0; d < pilots; ++d, known += reals, weights += period) {
             const Cx<T>* weight = pattern + d * period;
-            for (int i = 0, phase = 0; i < whole; i += width<T>, phase = phase + 1 == period ? 0 : phase + 1) {
-                const Vec<T> z = load(known + i), sum = weight[phase].re * z + (d ? load(out + i) : Vec<T>{});
+            for (int i = 0, phase = 0; i < whole;
+                 i += width<T>, phase = phase + 1 == period ? 0 : phase + 1) {
+                const Vec<T> z = load(known + i),
+                             sum = weight[phase].re * z + (d ? load(out + i) : Vec<T>{});
                 store(out + i, sum + weight[phase].im * shuffle<Neighbour<1>>(z, z));
             }
             for (int i = whole; i < reals; ++i) {

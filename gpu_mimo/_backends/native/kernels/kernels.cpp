@@ -25,7 +25,9 @@ constexpr Kernels<T> kernels = {
     factor_covariances<T>,
     whiten_bytes<T>,
     whiten<T>,
-    staging_bytes<T>, smoothing_bytes<T>, smooth<T>,
+    staging_bytes<T>,
+    smoothing_bytes<T>,
+    smooth<T>,
 };
 
 }  // namespace

@@ -121,25 +121,29 @@ class BoundPlan {
     void run(int limit, const Lengths& lengths, Array<const std::complex<T>> channel, T level,
              Array<const T> sigma, Array<const T> weights, Array<T> deviation, Array<T> state_out,
              Array<const T> state_in, Array<const std::complex<T>> received,
-             Array<std::complex<T>> symbols, Array<bool> lost, Array<const std::complex<T>> blend, Array<const std::complex<T>> whitener) const {
+             Array<std::complex<T>> symbols, Array<bool> lost, Array<const std::complex<T>> blend,
+             Array<const std::complex<T>> whitener) const {
         Job<T> job = {plan_,
-                            grid_of(lengths),
-                            1,
-                            (const T*)channel.data(),
-                            sigma.is_valid() ? sigma.data() : &level,
-                            weights.data(),
-                            !sigma.is_valid() || sigma.size() == 1,
-                            weights.size() == std::size_t(plan_.antennas),
-                            deviation.data(),
-                            state_out.data(),
-                            state_in.data(),
-                            (const T*)received.data(),
-                            (T*)symbols.data(),
-                            lost.data()};
+                      grid_of(lengths),
+                      1,
+                      (const T*)channel.data(),
+                      sigma.is_valid() ? sigma.data() : &level,
+                      weights.data(),
+                      !sigma.is_valid() || sigma.size() == 1,
+                      weights.size() == std::size_t(plan_.antennas),
+                      deviation.data(),
+                      state_out.data(),
+                      state_in.data(),
+                      (const T*)received.data(),
+                      (T*)symbols.data(),
+                      lost.data()};
         if ((job.whitener = (const T*)whitener.data()))
-            job.repeat = job.grid.g * job.grid.f / (whitener.size() / plan_.antennas / plan_.antennas);
+            job.repeat =
+                job.grid.g * job.grid.f / (whitener.size() / plan_.antennas / plan_.antennas);
         if (blend.is_valid())
-            job.interpolation = {int(blend.shape(1)), int(channel.shape(1)), int(blend.shape(2)), plan_.antennas, plan_.columns, job.channel, (const T*)blend.data()};
+            job.interpolation = {int(blend.shape(1)),   int(channel.shape(1)), int(blend.shape(2)),
+                                 plan_.antennas,        plan_.columns,         job.channel,
+                                 (const T*)blend.data()};
         const Index systems = job.grid.g * job.grid.f;
         const Index vectors = job.received ? job.grid.a * job.grid.b : 0;
         const double size = plan_.columns + 4;
@@ -162,7 +166,8 @@ class BoundPlan {
             std::min(places * threads / systems, std::max(places / systems, vectors / 64));
         job.copies = std::max<Index>(1, std::min(copies, vectors));
         const Index groups = (systems * job.copies + places - 1) / places;
-        share_out(kernels_.run, job, groups, threads, geometry().scratch_bytes + kernels_.staging_bytes(job));
+        share_out(kernels_.run, job, groups, threads,
+                  geometry().scratch_bytes + kernels_.staging_bytes(job));
     }
 
     const Kernels<T>& kernels_;
@@ -233,9 +238,18 @@ void smooth(const std::string& isa, int limit, Array<const std::complex<T>> filt
             Array<const std::complex<T>> snapshots, Array<const std::int32_t> sources,
             Array<const std::int32_t> places, Array<std::complex<T>> out) {
     const Kernels<T>& kernels = kernels_for<T>(isa);
-    const SmoothingJob<T> job = {int(filters.shape(1)), int(filters.shape(2)), int(filters.shape(3)),
-                                 int(snapshots.shape(1)), int(snapshots.shape(2)), int(snapshots.shape(4)), int(places.size()),
-                                 (const T*)filters.data(), (const T*)snapshots.data(), sources.data(), places.data(), (T*)out.data()};
+    const SmoothingJob<T> job = {int(filters.shape(1)),
+                                 int(filters.shape(2)),
+                                 int(filters.shape(3)),
+                                 int(snapshots.shape(1)),
+                                 int(snapshots.shape(2)),
+                                 int(snapshots.shape(4)),
+                                 int(places.size()),
+                                 (const T*)filters.data(),
+                                 (const T*)snapshots.data(),
+                                 sources.data(),
+                                 places.data(),
+                                 (T*)out.data()};
     share_out(kernels.smooth, job, filters.shape(0) * job.windows,
               threads_for(double(out.size()) * job.pilots, limit), kernels.smoothing_bytes(job));
 }
@@ -253,12 +267,14 @@ void bind(nb::module_& module, const char* name) {
         .def_prop_ro("state_size", &Bound::state_size)
         .def("run", &Bound::run, "threads"_a, "grid"_a, array("channel"), "level"_a, array("sigma"),
              array("weights"), array("deviation"), array("state_out"), array("state_in"),
-             array("received"), array("symbols"), array("lost"), array("blend") = nb::none(), array("whitener") = nb::none());
+             array("received"), array("symbols"), array("lost"), array("blend") = nb::none(),
+             array("whitener") = nb::none());
     module.def("demap", &demap<T>, "isa"_a, "threads"_a, "grid"_a, array("symbols"), array("lost"),
                array("deviation"), "per_axis"_a, "bits"_a, "scale"_a, array("out"));
     module.def("factor_covariances", &factor_covariances<T>, "isa"_a, "threads"_a,
                array("covariance"), "eps"_a, array("whitener"), array("skewed"));
-    module.def("smooth", &smooth<T>, "isa"_a, "threads"_a, array("filters"), array("snapshots"), array("sources"), array("places"), array("out"));
+    module.def("smooth", &smooth<T>, "isa"_a, "threads"_a, array("filters"), array("snapshots"),
+               array("sources"), array("places"), array("out"));
     module.def("whiten", &whiten<T>, "isa"_a, "threads"_a, array("whitener"), array("data"),
                array("out"));
 }

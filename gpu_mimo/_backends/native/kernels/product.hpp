@@ -29,12 +29,17 @@ struct Packed {
     // With `triangular`, only the strips that reach the diagonal or lie right of it.
     void fill(const T* from, bool triangular) const {
         const int whole = columns / per_vector, rest = columns % per_vector;
-        for (int row = 0; row < rows; ++row, from += 2 * columns) {
-            for (int v = triangular ? row / width<T> * 2 : 0; v < whole; ++v)
-                at(row, v) = load(from + v * width<T>);
-            if (!rest) continue;
+        for (int v = 0; v < whole; ++v) {
+            const int end = triangular ? least(rows, (v / 2 + 1) * width<T>) : rows;
+            const T* source = from + v * width<T>;
+            for (Vec<T>*to = &at(0, v), *last = to + 2 * end; to < last;
+                 to += 2, source += 2 * columns)
+                *to = load(source);
+        }
+        for (int row = 0; row < rows && rest; ++row) {
             at(row, whole) = Vec<T>{};
-            std::memcpy(&at(row, whole), from + whole * width<T>, 2 * rest * sizeof(T));
+            std::memcpy(&at(row, whole), from + 2 * Index(row) * columns + whole * width<T>,
+                        2 * rest * sizeof(T));
         }
     }
 };

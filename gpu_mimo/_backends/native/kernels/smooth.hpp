@@ -30,13 +30,19 @@ struct Smoothing {
     void run(Index slot, int window) const {
         const Index reals = 2 * Index(job.pilots) * job.columns;
         for (int o = 0; o < job.observations; ++o)
-            snapshots(o).fill(job.snapshots + ((slot * job.observations + o) * job.windows + window) * reals, false);
-        auto is_mine = [&](int f) { return f < job.subcarriers && job.places[f] / job.rows == window; };
+            snapshots(o).fill(
+                job.snapshots + ((slot * job.observations + o) * job.windows + window) * reals,
+                false);
+        auto is_mine = [&](int f) {
+            return f < job.subcarriers && job.places[f] / job.rows == window;
+        };
         for (int f = 0, count; f < job.subcarriers; f += most(count, 1)) {
             for (count = 0; count < chunk && is_mine(f + count);) ++count;
             for (int k = 0; k < job.layers; ++k)
-                for (int first = 0; first < count; first += product_rows) filter(slot, k, f, first, count);
-            T* __restrict out = job.out + 2 * (slot * job.subcarriers + f) * job.columns * job.layers;
+                for (int first = 0; first < count; first += product_rows)
+                    filter(slot, k, f, first, count);
+            T* __restrict out =
+                job.out + 2 * (slot * job.subcarriers + f) * job.columns * job.layers;
             for (int r = 0; r < count; ++r)
                 weave(rows + r * job.layers * pitch, out + 2 * Index(r) * job.columns * job.layers);
         }
@@ -46,8 +52,8 @@ struct Smoothing {
         const int layers = job.layers, columns = job.columns, step = pitch * width<T>;
         if (layers == 1) return (void)std::memcpy(out, from, 2 * columns * sizeof(T));
         for (const T *x = (const T*)from, *end = x + 2 * columns; x < end; x += 2) {
-            _Pragma("GCC unroll 4")
-            for (int k = 0; k < layers; ++k, out += 2) std::memcpy(out, x + k * step, 2 * sizeof(T));
+            _Pragma("GCC unroll 4") for (int k = 0; k < layers; ++k, out += 2)
+                std::memcpy(out, x + k * step, 2 * sizeof(T));
         }
     }
 
@@ -55,7 +61,8 @@ struct Smoothing {
         const T* filters = job.filters + 2 * (slot * job.layers + k) * job.rows * job.pilots;
         LeftRows<T> left = {{}, 2, 1, (std::uintptr_t)packed};
         for (int r = 0; r < product_rows; ++r)
-            left.rows[r] = filters + 2 * (job.places[f + least(first + r, count - 1)] % job.rows) * job.pilots;
+            left.rows[r] =
+                filters + 2 * (job.places[f + least(first + r, count - 1)] % job.rows) * job.pilots;
         multiply(
             left, snapshots(job.sources[k]), [&](int) { return job.pilots; },
             [&](int r, int v, Vec<T> x) { rows[((first + r) * job.layers + k) * pitch + v] = x; });

@@ -20,10 +20,18 @@ struct Staging {
     T* made;  // with room for the last lane to read past its rows
 
     Staging(const Job<T>& j, void* memory)
-        : job(j), shape(j.plan.geometry), antennas(j.plan.antennas), columns(j.plan.columns), scratch{memory},
-          interpolator(j.interpolation, room<Cx<T>>(Interpolator<T>::size(j.interpolation.pilots, columns))),
-          whitener(antennas, columns, room<Vec<T>>(j.whitener ? Whitener<T>::size(antennas, columns) : 0)),
-          made(room<T>(has_channels() * (2 * most<Index>(columns, batch) * (antennas * shape.systems + shape.upper * shape.fold) + tile<T>))) {}
+        : job(j),
+          shape(j.plan.geometry),
+          antennas(j.plan.antennas),
+          columns(j.plan.columns),
+          scratch{memory},
+          interpolator(j.interpolation,
+                       room<Cx<T>>(Interpolator<T>::size(j.interpolation.pilots, columns))),
+          whitener(antennas, columns,
+                   room<Vec<T>>(j.whitener ? Whitener<T>::size(antennas, columns) : 0)),
+          made(room<T>(has_channels() * (2 * most<Index>(columns, batch) *
+                                             (antennas * shape.systems + shape.upper * shape.fold) +
+                                         tile<T>))) {}
 
     template <class X>
     X* room(Index count) {
@@ -32,12 +40,15 @@ struct Staging {
     }
 
     bool has_channels() const { return job.whitener || job.interpolation.weights; }
-    const T* whitener_of(Index system) const { return job.whitener + 2 * (system / job.repeat) * antennas * antennas; }
+    const T* whitener_of(Index system) const {
+        return job.whitener + 2 * (system / job.repeat) * antennas * antennas;
+    }
 
     // Point each lane at its rows of what was made: `size` reals for each system.
     void aim(const T** runs, Index size, Index row_length) const {
         for (int lane = 0; lane < width<T>; ++lane)
-            runs[lane] = made + lane / shape.fold * size + lane % shape.fold * 2 * shape.upper * row_length;
+            runs[lane] =
+                made + lane / shape.fold * size + lane % shape.fold * 2 * shape.upper * row_length;
     }
 
     void make_channels(const T** runs, const Index* system) {
@@ -45,7 +56,8 @@ struct Staging {
         for (int s = 0; s < shape.systems; ++s) {
             const T* from = job.channel + system[s] * size;
             if (!job.whitener) interpolator.run(system[s], made + s * size);
-            if (job.whitener) whitener.matrix(whitener_of(system[s]), from, made + s * size, from + size);
+            if (job.whitener)
+                whitener.matrix(whitener_of(system[s]), from, made + s * size, from + size);
         }
         aim(runs, size, columns);
     }

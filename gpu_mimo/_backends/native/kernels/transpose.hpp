@@ -10,9 +10,22 @@ namespace {
 template <class T>
 constexpr int tile = width<T> >= 8 ? width<T> / 2 : width<T>;
 
+// In each run of four lanes: the even, or the odd, lanes of one vector and then of the other.
+template <int Odd>
+struct EveryOther {
+    static constexpr int at(int j, int w) { return j / 4 * 4 + j % 2 * 2 + Odd + j % 4 / 2 * w; }
+};
+
 template <class T, int Block = tile<T> / 2>
 GM_INLINE void transpose(Vec<T> (&x)[tile<T>]) {
-    if constexpr (Block > 0) {
+    if constexpr (tile<T> == 4 && sizeof(T) == 4) {  // one instruction a vector and a round
+        GM_UNROLL
+        for (int round = 0; round < 2; ++round) {
+            const Vec<T> a = x[0], b = x[1], c = x[2], d = x[3];
+            x[0] = shuffle<EveryOther<0>>(a, b), x[1] = shuffle<EveryOther<0>>(c, d);
+            x[2] = shuffle<EveryOther<1>>(a, b), x[3] = shuffle<EveryOther<1>>(c, d);
+        }
+    } else if constexpr (Block > 0) {
         GM_UNROLL
         for (int i = 0; i < tile<T>; ++i) {
             if (i & Block) continue;
@@ -46,15 +59,21 @@ GM_INLINE Vec<T> load_tile_row(const T* const* lanes, int i, Index at) {
 template <class T, class Put>
 GM_INLINE void gather(const T* const* lanes, Index start, int count, Put put) {
     constexpr int step = tile<T> / 2;
-    for (int e = 0; e < count; e += step) {
+    const T* runs[width<T>];  // a copy, which no store can be suspected of changing
+    GM_UNROLL
+    for (int lane = 0; lane < width<T>; ++lane) runs[lane] = lanes[lane];
+    auto move = [&](Index e, int elements) __attribute__((always_inline)) {
         Vec<T> x[tile<T>];
         GM_UNROLL
-        for (int i = 0; i < tile<T>; ++i) x[i] = load_tile_row(lanes, i, start + 2 * Index(e));
+        for (int i = 0; i < tile<T>; ++i) x[i] = load_tile_row(runs, i, start + 2 * e);
         transpose<T>(x);
         GM_UNROLL
         for (int i = 0; i < step; ++i)
-            if (e + i < count) put(e + i, Cx<T>{x[2 * i], x[2 * i + 1]});
-    }
+            if (i < elements) put(e + i, Cx<T>{x[2 * i], x[2 * i + 1]});
+    };
+    Index e = 0;
+    for (; e + step <= count; e += step) move(e, step);
+    if (e < count) move(e, count - e);
 }
 
 // Writes each lane of a tile of vectors to that lane's run, `at` reals in.
@@ -85,7 +104,7 @@ GM_INLINE void gather_exactly(const T* const* lanes, Index start, int count, Cx<
     constexpr int step = tile<T> / 2;
     auto from = [&](int first, int n) {
         gather(lanes, start + 2 * first, n,
-               [to = to + first](int e, Cx<T> z) { to[e].re = z.re, to[e].im = z.im; });
+               [to = to + first](Index e, Cx<T> z) { to[e].re = z.re, to[e].im = z.im; });
     };
     if (count >= step) {
         from(0, count / step * step);

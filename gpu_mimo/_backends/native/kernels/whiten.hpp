@@ -10,16 +10,22 @@ template <class T>
 class Whitener {
     const int antennas, columns;
     const Packed<T> triangle, channel;
-    const T* packed = nullptr;
+    T* const panels;  // the whitener by blocks of rows, which else lie in too few cache sets
+    const T *packed = nullptr, *in_panels = nullptr;
 
   public:
     static Index size(int antennas, int columns) {
-        return Packed<T>::size(antennas, antennas) + Packed<T>::size(antennas, columns);
+        return Packed<T>::size(antennas, antennas) + Packed<T>::size(antennas, columns) +
+               ceil_div<Index>(Index(antennas + product_rows) * (antennas + 2 * product_rows),
+                               width<T>);
     }
 
     Whitener(int m, int k, void* memory)
-        : antennas(m), columns(k), triangle{(Vec<T>*)memory, m, m},
-          channel{triangle.memory + Packed<T>::size(m, m), m, k} {}
+        : antennas(m),
+          columns(k),
+          triangle{(Vec<T>*)memory, m, m},
+          channel{triangle.memory + Packed<T>::size(m, m), m, k},
+          panels((T*)(channel.memory + Packed<T>::size(m, k))) {}
 
     // next(from, to) gives each vector in turn, and is called `count` times.
     template <class Next>
@@ -36,23 +42,41 @@ class Whitener {
             }
             left.ahead = (std::uintptr_t)from;
             multiply(
-                left, triangle, [&](int v) { return least((v + 1) * triangle.per_vector, antennas); },
+                left, triangle,
+                [&](int v) { return least((v + 1) * triangle.per_vector, antennas); },
                 [&](int r, int v, Vec<T> x) { store_part(out[r], antennas, v, x); });
         }
     }
 
     // Fetches the matrix at `ahead` meanwhile.
-    void matrix(const T* whitener, const T* from, T* to, const T* ahead) const {
+    void matrix(const T* whitener, const T* from, T* to, const T* ahead) {
+        if (whitener != in_panels) fill_panels(in_panels = whitener);
         channel.fill(from, false);
-        // From the last rows up, so that a short block falls where the rows are short too.
-        for (int end = antennas; end > 0; end -= product_rows) {
-            auto row = [end](int r) { return most(end - 1 - r, 0); };
-            LeftRows<T> left = {{}, 2 * Index(antennas), 1, 0};
+        const T* panel = panels;
+        for (int end = antennas; end > 0; panel += 2 * product_rows * end, end -= product_rows) {
+            LeftRows<T> left = {{}, 2 * product_rows, 1, 0};
             left.ahead = (std::uintptr_t)(ahead + 2 * (antennas - end) * columns);
-            for (int r = 0; r < product_rows; ++r) left.rows[r] = whitener + 2 * row(r);
+            for (int r = 0; r < product_rows; ++r) left.rows[r] = panel + 2 * r;
+            const int first = most(end - product_rows, 0);
             multiply(
                 left, channel, [end](int) { return end; },
-                [&](int r, int v, Vec<T> x) { store_part(to + 2 * row(r) * columns, columns, v, x); });
+                [&](int r, int v, Vec<T> x) {
+                    if (first + r < end) store_part(to + 2 * (first + r) * columns, columns, v, x);
+                });
+        }
+    }
+
+  private:
+    // From the last rows up, so that a short block falls where the rows are short too.
+    void fill_panels(const T* whitener) const {
+        T* to = panels;
+        for (int end = antennas; end > 0; end -= product_rows) {
+            const T* from = whitener + 2 * most(end - product_rows, 0);
+            for (int m = 0; m < end; ++m, from += 2 * antennas, to += 2 * product_rows) {
+                if (end >= product_rows) std::memcpy(to, from, 2 * product_rows * sizeof(T));
+                for (int i = 0; i < 2 * product_rows && end < product_rows; ++i)
+                    to[i] = i < 2 * end ? from[i] : 0;
+            }
         }
     }
 };
@@ -72,7 +96,9 @@ void whiten(const WhitenJob<T>& job, Queue& pieces, void* scratch) {
         const Index system = piece / job.pieces, first = piece % job.pieces * share;
         const Index g = system / grid.f, f = system % grid.f, count = least(share, all - first);
         Index a = first / grid.b, b = first % grid.b;
-        auto source = [&] { return job.data + 2 * (g * step.g + a * step.a + f * step.f + b * step.b); };
+        auto source = [&] {
+            return job.data + 2 * (g * step.g + a * step.a + f * step.f + b * step.b);
+        };
         auto next = [&](const T*& from, T*& to) {
             from = source();
             to = job.out + 2 * (((g * grid.a + a) * grid.f + f) * grid.b + b) * m * job.columns;

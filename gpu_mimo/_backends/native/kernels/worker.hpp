@@ -35,9 +35,10 @@ class Worker {
           grid(j.grid),
           system_count(grid.g * grid.f),
           vector_count(grid.a * grid.b),
-          by_inverse(!plan.orders && !job.whitener && plan.outputs >= 4 && vector_count >= 48 + plan.columns),
+          by_inverse(!plan.orders && !job.whitener && plan.outputs >= 4 &&
+                     vector_count >= 48 + plan.columns),
           g(j.plan, scratch),
- staging(j, (char*)scratch + g.scratch.bytes) {
+          staging(j, (char*)scratch + g.scratch.bytes) {
         if (job.state_out) std::memset(g.stack, 0, g.state_size * sizeof(V));
         for (int v = 0; v < g.upper; ++v)
             for (int k = 0; k < plan.columns; ++k)
@@ -50,6 +51,7 @@ class Worker {
     void run(Index group, Index next) {
         assign(group);
         fetch(next);
+        g.ahead.start();
         if (job.channel) {
             load_channel();
         } else {
@@ -91,8 +93,10 @@ class Worker {
         if (job.copies > 1 || n >= system_count) return;
         const Index size = Index(plan.antennas) * plan.columns;
         if (const Interpolation<T>& from = job.interpolation; from.weights) {
-            const Index at = n / from.subcarriers / from.symbols * from.subcarriers + n % from.subcarriers;
-            g.ahead.add(from.known + 2 * at * from.pilots * size, g.systems * from.pilots * size * complex_bytes);
+            const Index at =
+                n / from.subcarriers / from.symbols * from.subcarriers + n % from.subcarriers;
+            g.ahead.add(from.known + 2 * at * from.pilots * size,
+                        g.systems * from.pilots * size * complex_bytes);
         } else if (job.channel) {
             g.ahead.add(job.channel + 2 * n * size, g.systems * size * complex_bytes);
         } else {
@@ -149,9 +153,10 @@ class Worker {
         } else {
             aim(runs, job.channel, system_count, system, plan.columns);
         }
-        gather(runs, 0, g.upper * plan.columns, [stack = g.stack, place = g.place](int e, Cx<T> z) {
-            stack[place[e]].re = z.re, stack[place[e]].im = z.im;
-        });
+        gather(runs, 0, g.upper * plan.columns,
+               [stack = g.stack, place = g.place](Index e, Cx<T> z) {
+                   stack[place[e]].re = z.re, stack[place[e]].im = z.im;
+               });
 
         V sigma = splat(job.sigma[0]);
         for (int v = 0; v < g.upper; ++v) g.weights[v] = splat<T>(1);
@@ -176,7 +181,7 @@ class Worker {
         const T* runs[lanes];
         for (int lane = 0; lane < lanes; ++lane) runs[lane] = job.state_in + state_of(lane);
         gather(runs, 0, g.state_size / 2,
-               [state = g.stack](int e, Cx<T> z) { state[e].re = z.re, state[e].im = z.im; });
+               [state = g.stack](Index e, Cx<T> z) { state[e].re = z.re, state[e].im = z.im; });
     }
 
     void store_state() {
@@ -247,7 +252,10 @@ class Worker {
                 Index shift[batch];
                 for (int i = 0; i < count; ++i) shift[i] = offset(first + i);
                 staging.make_vectors(whitened, system, count, [&](int s, int i) {
-                    return first_vector[s] + (job.copies > 1 ? offset(least(copy[s] * turns + first + i, vector_count - 1)) : shift[i]);
+                    return first_vector[s] +
+                           (job.copies > 1
+                                ? offset(least(copy[s] * turns + first + i, vector_count - 1))
+                                : shift[i]);
                 });
             }
             for (int i = 0; i < count; ++i) {
@@ -257,8 +265,11 @@ class Worker {
                 turn[i].regular = turn[i].shift <= last_regular;
                 if (!turn[i].regular) aim_each(own_runs, turn[i], first + i, turns);
                 const Index start = job.whitener ? i : turn[i].regular ? turn[i].shift : 0;
-                gather(job.whitener ? whitened : turn[i].regular ? runs : own_runs, 2 * start * m, g.upper,
-                       [vector](int e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
+                gather(job.whitener      ? whitened
+                       : turn[i].regular ? runs
+                                         : own_runs,
+                       2 * start * m, g.upper,
+                       [vector](Index e, Cx<T> z) { vector[e].re = z.re, vector[e].im = z.im; });
                 tidy(vector, weighted);
             }
             project_vectors(g, count);
