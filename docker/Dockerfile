@@ -1,9 +1,11 @@
 # From the top of the checkout:
 #   docker build -f docker/Dockerfile -t gpu-mimo .
-# For a CUDA 12 driver, add --build-arg CUDA_VERSION=12.9.1
-ARG CUDA_VERSION=13.0.1
+# For a CUDA 12 driver, or a GPU of compute capability below 7.5, add --build-arg CUDA_VERSION=12
+ARG CUDA_VERSION=13
 
-FROM docker.io/nvidia/cuda:${CUDA_VERSION}-base-ubuntu24.04 AS base
+# Not nvidia/cuda: each of its tags refuses most drivers older than itself. The CUDA extra brings
+# every library that is needed, and those run on any driver of their major version.
+FROM docker.io/library/ubuntu:24.04 AS base
 # The distribution keeps only the newest build of each package, so pinned versions would break.
 # hadolint ignore=DL3008
 RUN apt-get update \
@@ -19,7 +21,6 @@ RUN apt-get update \
 WORKDIR /source
 COPY pyproject.toml CMakeLists.txt README.md ./
 COPY gpu_mimo gpu_mimo
-# The CUDA extra brings NVRTC and the CUDA libraries, so the small base image is enough.
 RUN python3 -m venv /opt/gpu-mimo \
     && GPU_MIMO_REQUIRE_NATIVE=1 /opt/gpu-mimo/bin/pip install --no-cache-dir \
         ".[plot,cuda${CUDA_VERSION%%.*}]"
@@ -32,6 +33,9 @@ RUN useradd --create-home --uid 10001 mimo \
 ENV PATH=/opt/gpu-mimo/bin:$PATH \
     CUPY_CACHE_DIR=/tmp/cupy \
     MPLCONFIGDIR=/tmp/matplotlib
+ENV NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    NVIDIA_REQUIRE_CUDA="cuda>=12.0"
 USER 10001
 WORKDIR /data
 ENTRYPOINT ["gpu-mimo"]

@@ -4,6 +4,7 @@ from . import nr, ofdm, sionna
 from ._backends import available_backends
 from ._core.backend import BackendUnavailableError
 from ._detector import Detector, Prepared
+from ._functions.iq import from_iq
 from ._functions.least_squares import inverse_vectors, qr, solve
 from ._functions.modulation import modulate
 from ._functions.noise import estimate_covariance, estimate_noise
@@ -20,6 +21,7 @@ __all__ = [
     "available_backends",
     "estimate_covariance",
     "estimate_noise",
+    "from_iq",
     "inverse_vectors",
     "modulate",
     "nr",

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
 
 from ._core.arrays import Origin, as_array, complex_dtype, module_of, move
+from ._core.checks import whole_number, whole_numbers
 from ._core.layout import broadcast_shapes
 from ._core.types import Array
 from ._detector import Detector
@@ -22,21 +26,25 @@ def _complex(origin: Origin, **values: Array) -> list[Array]:
 
 def _indices(values: Array, name: str, size: int) -> Array:
     indices = move(as_array(values, name), np)
-    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+    indices = indices.ravel() if indices.ndim == 2 and 1 in indices.shape else indices  # MATLAB's
+    if indices.ndim != 1 or indices.dtype.kind not in "iuf" or (indices != indices.round()).any():
         raise ValueError(f"{name} must be a list of integer indices")
-    indices = indices.astype(np.intp)
+    indices = indices.astype(np.float64)
     if ((indices < -size) | (indices >= size)).any():
         raise ValueError(f"{name} must lie between {-size} and {size - 1}")
-    return indices % size
+    return indices.astype(np.intp) % size
 
 
-def demodulate(samples: Array, fft_size: int, prefix: int = 0, bins: Array | None = None) -> Array:
+def demodulate(
+    samples: Array, fft_size: int, prefix: int | Sequence[int] = 0, bins: Array | None = None
+) -> Array:
     """Drop each cyclic prefix, transform, and keep the used bins.
 
     Args:
         samples: ``(..., antenna, time)``: whole OFDM symbols, each with its prefix in front.
         fft_size: Samples per symbol, without the prefix.
-        prefix: Samples per prefix.
+        prefix: Samples per prefix; or a list with each symbol's, which repeats if more symbols
+            follow. ``nr.cyclic_prefixes`` gives those of 5G.
         bins: The FFT bins to keep, in the order wanted. 0 is DC and negative ones lie below it.
 
     Returns:
@@ -45,37 +53,70 @@ def demodulate(samples: Array, fft_size: int, prefix: int = 0, bins: Array | Non
     >>> demodulate(np.ones((2, 3 * 80)), 64, prefix=16, bins=range(-6, 6)).shape
     (3, 12, 2)
     """
-    if fft_size < 1 or prefix < 0:
-        raise ValueError(f"fft_size must be positive and prefix 0 or more: {fft_size}, {prefix}")
-    origin, period = Origin.of(samples), fft_size + prefix
+    fft_size, prefixes = whole_number("fft_size", fft_size, 1), whole_numbers("prefix", prefix, 0)
+    origin = Origin.of(samples)
     with origin.scope():
         (samples,) = _complex(origin, samples=samples)
-        if samples.ndim < 2 or samples.shape[-1] % period:
+        length = samples.shape[-1] if samples.ndim else 0
+        ends = np.cumsum(fft_size + np.resize(np.array(prefixes, int), length // fft_size))
+        ends = ends[ends <= length]
+        if samples.ndim < 2 or not prefixes or length != ends.max(initial=0):
+            periods = " or ".join(str(fft_size + n) for n in dict.fromkeys(prefixes))
             raise ValueError(
-                f"samples must be (..., antenna, time) with whole symbols of {period} samples, "
+                f"samples must be (..., antenna, time) with whole symbols of {periods} samples, "
                 f"not {samples.shape}"
             )
         xp = module_of(samples)
-        symbols = samples.reshape((*samples.shape[:-1], samples.shape[-1] // period, period))
+        if len(set(prefixes)) == 1:
+            symbols = samples.reshape((*samples.shape[:-1], len(ends), fft_size + prefixes[0]))
+        else:
+            symbols = xp.take(samples, xp.asarray(ends[:, None] + np.arange(-fft_size, 0)), axis=-1)
         if xp is np:
             from scipy import fft  # keeps single precision, which older NumPy does not
         else:
             fft = xp.fft
-        grid = fft.fft(symbols[..., prefix:], axis=-1, norm="ortho")
+        grid = fft.fft(symbols[..., -fft_size:], axis=-1, norm="ortho")
         if bins is not None:
             grid = xp.take(grid, xp.asarray(_indices(bins, "bins", fft_size)), axis=-1)
         return origin.give(xp.ascontiguousarray(xp.moveaxis(grid, -3, -1)))
 
 
-def estimate_channel(received: Array, pilots: Array) -> Array:
+def _runs(values: Array, count: int, span: int) -> Array:
+    """(..., symbol, subcarrier, n) as (..., symbol x span, run, n). A short last run reaches back."""
+    xp, (*batch, symbols, _, n) = module_of(values), values.shape
+    places = np.arange(span)[:, None] + np.minimum(np.arange(0, count, span), count - span)
+    whole = xp.broadcast_to(values, (*batch, symbols, count, n))
+    return xp.take(whole, xp.asarray(places), axis=-2).reshape(
+        *batch, symbols * span, places.shape[1], n
+    )
+
+
+def _warn_unknown(pilots: Array, deviation: Array) -> None:
+    if not deviation.size:
+        return
+    unknown, used = move(deviation, np) == np.inf, move((pilots != 0).any(axis=(-2, -1)), np)
+    # Subcarriers that carry no pilot at all are guards if they are few, and else a comb's gaps.
+    unknown = unknown & used[..., None] if used.mean() > 0.5 else unknown
+    if streams := np.flatnonzero(unknown.reshape(-1, unknown.shape[-1]).any(axis=0)).tolist():
+        warnings.warn(
+            f"the pilots leave streams {streams} unknown on some subcarriers, where other streams "
+            "may then be detected wrongly; for a comb or a cover code across frequency, give span=",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def estimate_channel(received: Array, pilots: Array, *, span: int = 1) -> Array:
     """The least-squares channel ``(..., subcarrier, antenna, stream)`` from pilot symbols.
 
     Args:
         received: ``(..., symbol, subcarrier, antenna)``, the pilot symbols as they arrived.
         pilots: ``(..., symbol, subcarrier, stream)``, what each stream sent; 0 while it was silent.
+        span: Runs of this many subcarriers share one estimate. A comb, or a cover code across
+            frequency, needs its period here: 4 for 5G's DMRS of type 1, and 6 for type 2.
 
-    Any pattern serves: turns, repeats or cover codes. A stream that its pilots do not identify on
-    some subcarrier gets a zero column there, which the detector erases.
+    A stream that its pilots do not identify on some subcarrier gets a zero column there, with a
+    warning: the detector erases it, but its signal then disturbs the other streams unseen.
 
     >>> turns = np.eye(2)[:, None, :]
     >>> estimate_channel(np.array([[[3, 4]], [[5, 6]]]), turns).real.round(6).tolist()
@@ -89,11 +130,18 @@ def estimate_channel(received: Array, pilots: Array) -> Array:
             raise ValueError(f"{what} must be (..., symbol, subcarrier, antenna or stream)")
         broadcast_shapes(what, received.shape[:-1], pilots.shape[:-1])
         xp = module_of(received)
+        count = max(received.shape[-2], pilots.shape[-2])
+        span = whole_number("span", span, 1, max(count, 1))
+        if span > 1:
+            received, pilots = (_runs(each, count, span) for each in (received, pilots))
         # The pilots play the channel's part, with symbols for antennas. MMSE without noise is ZF
         # that accepts fewer symbols than streams, as comb pilots have.
         known = xp.moveaxis(pilots, -3, -2)[..., None, :, :]
         result = Detector("mmse").detect(known, xp.moveaxis(received, -3, -1), 0.0)
-        return origin.give(result.symbols)
+        _warn_unknown(known, result._estimates.deviation)
+        if span == 1:
+            return origin.give(result.symbols)
+        return origin.give(xp.take(result.symbols, xp.arange(count) // span, axis=-3))
 
 
 def remove_common_phase(symbols: Array, pilots: Array, positions: Array) -> Array:

@@ -35,6 +35,7 @@ def assert_same(lazy, eager):
         assert getattr(lazy, name).shape == found.shape == expected.shape
         assert getattr(lazy, name).dtype == found.dtype == expected.dtype
         assert_allclose(found, expected, 1e-5, 1e-6)
+    assert_allclose(lazy.quantized_llrs(0.5).compute(), eager.quantized_llrs(0.5), atol=1)
 
 
 @pytest.mark.parametrize(

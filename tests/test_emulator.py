@@ -57,6 +57,14 @@ def test_kernels_are_clean(machine, sanitizer, method, m, k):
     exercise(method, m, k)
 
 
+@pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
+def test_the_receivers_kernels_are_clean(machine, sanitizer):
+    machine.sanitizer, grid = sanitizer, np.tile(link(0, 3, 1, systems=12)[1][0], (14, 1, 1))
+    ours, plain = (gm.nr.Receiver([gm.nr.User([1])], 1, backend=name) for name in ("cuda", "numpy"))
+    grid = grid / 10 + ours.dmrs_grid()
+    assert_close(ours.receive(grid).llrs[0], plain.receive(grid).llrs[0], 1e-3)
+
+
 def test_those_sizes_cover_every_kind_of_team():
     sizes = (13, 5), (61, 15), (99, 19)
     teams = [tiling_for(Spec(np.dtype("c8"), *size), DeviceLimits()).team for size in sizes]

@@ -51,8 +51,31 @@ def test_a_silent_stream_gets_a_zero_column(place):
     channel = gaussian(np.random.default_rng(2), 6, 4, 3)
     comb = np.tile(np.eye(3), (2, 1))[None]
     received = np.einsum("fmk,sfk->sfm", channel, comb).astype("c8")
-    estimate = place.back(ofdm.estimate_channel(place(received), comb))
+    with pytest.warns(RuntimeWarning, match=r"streams \[0, 1, 2\] unknown.*span="):
+        estimate = place.back(ofdm.estimate_channel(place(received), comb))
     assert_close(estimate, channel * comb[0, :, None], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "pattern", [[[1, 0], [0, 1]], [[1, 1], [0, 0], [1, -1], [0, 0]], [[1], [0]]]
+)
+def test_combs_and_cover_codes_across_frequency(place, pattern):
+    rng, span = np.random.default_rng(4), len(pattern)
+    pilots = (np.resize(pattern, (14, len(pattern[0]))) * gaussian(rng, 14, 1))[None]
+    channel = gaussian(rng, 2, 5, pilots.shape[-1])[np.arange(14) // 8]  # it changes between runs
+    received = place(np.einsum("fmk,sfk->sfm", channel, pilots).astype("c8"))
+    assert_close(place.back(ofdm.estimate_channel(received, pilots, span=span)), channel, 1e-5)
+    with pytest.warns(RuntimeWarning, match="unknown"):
+        ofdm.estimate_channel(received, pilots)
+
+
+def test_a_prefix_for_each_symbol(place):
+    grid, prefixes = gaussian(np.random.default_rng(5), 5, 16, 2), [7, 4, 4]
+    tones = (np.exp(2j * np.pi * np.outer(range(-n, 16), range(16)) / 16) / 4 for n in prefixes * 2)
+    samples = np.concatenate([each @ symbol for each, symbol in zip(tones, grid, strict=False)]).T
+    assert_close(place.back(ofdm.demodulate(place(samples), 16, prefixes)), grid, 1e-6)
+    with pytest.raises(ValueError, match="whole symbols of 23 or 20"):
+        ofdm.demodulate(place(samples[:, 3:]), 16, prefixes)
 
 
 def test_each_stream_has_its_own_phase(place):

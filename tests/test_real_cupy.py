@@ -50,7 +50,11 @@ def uses_at_run_time():
                     result = detector.prepare(h, **noise).detect(put(received)[::-1])
                     assert result.llrs.shape[:-1] == result.noise_var.shape
                 gm.qr(h, backend=backend)
-                gm.ofdm.demodulate(put(received), 4)
+                gm.ofdm.demodulate(put(received), 4, [0, 4])
+                slot = gm.nr.Receiver([gm.nr.User([0])], 1, backend=backend).receive(
+                    put(np.ones((14, 12, 2)))
+                )
+                assert slot.sinr_db[0].shape == ()
     return device_array.calls
 
 
@@ -139,6 +143,7 @@ class TestNvrtc:
             programs.noise(np.dtype("f4"), np.dtype("f4")),
             programs.covariance(np.dtype("c8"), np.dtype("c8"), 64, DeviceLimits())[0],
             programs.covariance(np.dtype("c16"), np.dtype("c8"), 256, DeviceLimits())[0],
+            programs.interpolation(np.dtype("c8"), 2, 64, 8),
             programs.whitening(np.dtype("c8"), 64, 1),
         ]:
             kernels = compile_program(program, architecture)

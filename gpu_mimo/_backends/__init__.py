@@ -7,7 +7,7 @@ from functools import cache
 
 from .._core.backend import Backend, BackendUnavailableError
 from .array.backend import ArrayBackend
-from .gpu import CupyBackend
+from .gpu import CupyBackend, GpuSetupError
 from .native.backend import NativeBackend
 from .selftest import SelfTestError, check
 
@@ -31,10 +31,11 @@ def _works(name: str, device: int | None) -> bool:
         backend = _create(name, None, device, guarded=False)
         if name in ("cuda", "cupy"):
             check(backend)
-    except BackendUnavailableError:
+    except (SelfTestError, GpuSetupError) as error:
+        if name == "cuda" or isinstance(error, SelfTestError):  # one set-up serves both
+            warnings.warn(f"{error}; taking the next back end", RuntimeWarning, stacklevel=2)
         return False
-    except SelfTestError as error:
-        warnings.warn(f"{error}; taking the next back end", RuntimeWarning, stacklevel=2)
+    except BackendUnavailableError:
         return False
     return True
 

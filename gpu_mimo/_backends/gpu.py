@@ -3,12 +3,49 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._core.arrays import on_device
 from .._core.backend import Backend, BackendUnavailableError
 from .._core.types import Module
 from .array.backend import ArrayBackend
+
+_LEAST_FOR_CUDA_13 = 75
+
+
+class GpuSetupError(BackendUnavailableError):
+    """CuPy is installed but cannot work as it is set up, which ``auto`` should not hide."""
+
+
+class Versions(NamedTuple):
+    """Each is (major, minor)."""
+
+    driver: tuple[int, int]
+    runtime: tuple[int, int]
+    nvrtc: tuple[int, int]
+
+    def __str__(self) -> str:
+        return "CUDA driver {}.{}, runtime {}.{}, NVRTC {}.{}".format(
+            *self.driver, *self.runtime, *self.nvrtc
+        )
+
+    @property
+    def mismatch(self) -> str | None:
+        if self.nvrtc[0] == self.runtime[0]:
+            return None
+        return (
+            f"CuPy is built for CUDA {self.runtime[0]} but has loaded NVRTC {self.nvrtc[0]}, as "
+            "happens when wheels of both are installed, for instance with PyTorch's. Take the same "
+            "CUDA for gpu_mimo's extra as PyTorch has, or give each an environment of its own"
+        )
+
+
+def versions(cupy: Module) -> Versions:
+    runtime = cupy.cuda.runtime
+    driver, built = (
+        divmod(n // 10, 100) for n in (runtime.driverGetVersion(), runtime.runtimeGetVersion())
+    )
+    return Versions(driver, built, cupy.cuda.nvrtc.getVersion())
 
 
 def load_cupy(backend: str, device: int | None) -> Module:
@@ -20,9 +57,13 @@ def load_cupy(backend: str, device: int | None) -> Module:
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         reason = "CuPy is not installed" if missing else f"CuPy does not import ({error})"
         raise BackendUnavailableError(
-            f"{prefix}: {reason}. In the gpu_mimo checkout run pip install '.[cuda13]', or "
-            "'.[cuda12]' if nvidia-smi shows CUDA 12; never both"
+            f"{prefix}: {reason}. In the gpu_mimo checkout run pip install '.[cuda13]'; or "
+            "'.[cuda12]' if nvidia-smi shows CUDA 12, or the GPU's compute capability is below 7.5 "
+            "(V100, P100, GTX 10xx); never both"
         ) from error
+    except Exception as error:
+        cure = "; set CUPY_CACHE_DIR to a folder that can be written" * isinstance(error, OSError)
+        raise GpuSetupError(f"{prefix}: CuPy does not import ({error}){cure}") from error
     try:
         count, reason = cupy.cuda.runtime.getDeviceCount(), "none is visible"
     except RuntimeError as error:
@@ -36,6 +77,14 @@ def load_cupy(backend: str, device: int | None) -> Module:
         raise BackendUnavailableError(
             f"{prefix}: there is no GPU {device}; choose a device from 0 to {count - 1}"
         )
+    if cupy.cuda.runtime.runtimeGetVersion() >= 13000:
+        capability = int(cupy.cuda.Device(device).compute_capability)
+        if capability < _LEAST_FOR_CUDA_13:
+            raise GpuSetupError(
+                f"{prefix}: CUDA 13 cannot compile for this GPU, of compute capability "
+                f"{capability / 10}. Run pip uninstall cupy-cuda13x, and then pip install "
+                "'.[cuda12]' in the gpu_mimo checkout"
+            )
     return cupy
 
 

@@ -44,7 +44,12 @@ def _row(contender: bench.Contender, slot: Slot, exact: Any, batches: list[int])
     if contender.detector is None:
         return {**row, "unavailable": contender.reason}
     count, m, k = slot.channel.shape
-    seconds, symbols = bench.measure(contender, slot.channel, slot.received, _SECONDS)
+    parts = [(slot.channel[:n], slot.received[:, :n]) for n in batches]
+    try:
+        seconds, symbols = bench.measure(contender, slot.channel, slot.received, _SECONDS)
+        rates = [len(h) / bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
+    except Exception as error:  # compilers and drivers raise many kinds; the other rows still count
+        return {**row, "unavailable": f"{type(error).__name__}: {error}", "failed": True}
     gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
     row.update(
         runs_on=contender.detector._backend.describe(),
@@ -55,8 +60,6 @@ def _row(contender: bench.Contender, slot: Slot, exact: Any, batches: list[int])
         useful_gflop_per_second=count * bench.least_flops(m, k, len(slot.received)) / seconds / 1e9,
         error=float(np.median(gap / np.linalg.norm(exact, axis=-1))),
     )
-    parts = ((slot.channel[:n], slot.received[:, :n]) for n in batches)
-    rates = [len(h) / bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
     row["sweep"] = {"subcarriers": [*batches, count], "per_second": [*rates, count / seconds]}
     return row
 
@@ -69,6 +72,8 @@ def _print_table(rows: list[Row]) -> None:
             for title, key, style in _COLUMNS
         )
         missing = "not built" if row["data"] == "host" else "no GPU available"
+        if "failed" in row:
+            missing = f"FAILED: {' '.join(row['unavailable'].split())[:100]}"
         text = f"    {missing} (see gpu-mimo doctor)" if "unavailable" in row else "".join(cells)
         print(f"{row['name']:19}{row['data']:10}{text}".rstrip())
     for name, where in {row["name"]: row.get("runs_on") for row in rows}.items():
@@ -76,7 +81,7 @@ def _print_table(rows: list[Row]) -> None:
             print(f"{name}: {where}")
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     check_channel((args.subcarriers, args.antennas, args.streams), mmse=False)
     rng = np.random.default_rng(args.seed)
     channel = rayleigh(rng, args.subcarriers, args.antennas, args.streams)
@@ -88,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
     bar = tqdm(contenders, "timing", leave=False, disable=None)
     rows = [_row(each, slot, exact, batches) for each in bar]
     timed = [row for row in rows if "milliseconds" in row]
-    best_cpu = min(row["milliseconds"] for row in timed if row["data"] == "host")
+    best_cpu = min((row["milliseconds"] for row in timed if row["data"] == "host"), default=0)
     for row in timed:
         if row["data"] != "host":
             row["speedup_over_cpu"] = best_cpu / row["milliseconds"]
@@ -113,3 +118,4 @@ def run(args: argparse.Namespace) -> None:
                 axes.loglog(*row["sweep"].values(), "o-", label=f"{row['name']} ({row['data']})")
             axes.grid(alpha=0.3)
             axes.legend()
+    return int(any("failed" in row for row in rows))

@@ -77,6 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             f"--{name}", type=options.positive, default=default, metavar="N", help=about
         )
     options.add_seed(parser)
+    options.add_iterations(parser)
     options.add_hardware(parser)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--csv", type=options.destination, metavar="FILE", help="save the table")
@@ -121,7 +122,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--correlation must be at least 0 and below 1, not {args.correlation}")
     methods = list(dict.fromkeys(name for names in args.methods for name in names))
     levels = sorted({level for levels in args.snr for level in levels})
-    check_channel((args.antennas, args.streams), all("mmse" in method for method in methods))
+    check_channel((args.antennas, args.streams), not any("zf" in method for method in methods))
+    if args.iterations and "ep" not in methods:
+        raise ValueError("--iterations is a setting of the method ep")
     link = ber.Link(*(getattr(args, name) for name in ber.Link._fields))
     if args.scheduler is None:
         Detector(backend=link.backend, device=link.device)  # fail before the table starts

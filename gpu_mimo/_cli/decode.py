@@ -1,4 +1,4 @@
-"""Decode channels and received vectors from .npy, .npz, MATLAB or HDF5 files."""
+"""Decode channels and received vectors from .npy, .npz, MATLAB, Octave or HDF5 files."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import argparse
 import math
 import os
 import re
+import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -15,12 +17,13 @@ import numpy as np
 from tqdm import tqdm
 
 from .._detector import Detector
-from .._files import axes, inputs, outputs
+from .._files import axes, inputs, iq, names, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
 from .._files.recording import Recording, check_memory
 from .._files.variable import FileError, Variable, size_text
 from .._functions.noise import residual_noise
 from . import options
+from .energy import EnergyCheck
 
 _FIELDS = ("symbols", "valid", "noise_var", "bits", "llrs")
 
@@ -48,11 +51,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_method(parser, "zf")
     options.add_modulation(parser, None)
     add(
+        "--constellation",
+        metavar="NAME",
+        help="a variable with the points sent, in the order of their bits",
+    )
+    add(
+        "--noise-cov",
+        metavar="NAME",
+        help="covariances; default noise_cov, if there is no variance",
+    )
+    add(
         "--noise-var",
         metavar="VALUE",
         help="a number or a variable; default noise_var, or estimated",
     )
-    add("--channel", metavar="NAME", help="default H or channel")
+    add("--channel", metavar="NAME", help="such as rx.H, H{1} or frames(:).H; default H or channel")
     add("--received", metavar="NAME", help="default y or received")
     add("--channel-axes", metavar="NAMES", help="such as antenna,stream,subcarrier")
     add("--received-axes", metavar="NAMES", help="such as antenna,subcarrier,symbol")
@@ -71,17 +84,22 @@ def _recording(args: argparse.Namespace, variables: list[Variable]) -> Recording
     both, antenna = (ANTENNA, STREAM), (ANTENNA,)
     recording = Recording(
         *axes.label_pair(
-            *inputs.choose_pair(variables, args.channel, args.received),
+            *names.choose_pair(variables, args.channel, args.received),
             axes.parse(args.channel_axes, "--channel-axes", both, both),
             axes.parse(args.received_axes, "--received-axes", antenna, antenna),
         )
     )
     if not recording.system_bytes:
         raise FileError(f"the channel, {recording.channel}, is empty")
-    if recording.streams > recording.antennas and not args.method.startswith("mmse"):
+    if recording.streams > recording.antennas and args.method.startswith("zf"):
         raise FileError(
             f"zero forcing cannot separate more streams than antennas: channel "
-            f"{recording.channel}; use --method mmse, or {axes.ADVICE}"
+            f"{recording.channel}; use --method mmse, or {axes.advice(recording.channel, recording.received)}"
+        )
+    named = args.channel_axes and args.received_axes
+    if not named and iq.could_be_meant(recording.channel.variable, recording.received.variable):
+        warnings.warn(
+            f"the arrays are real, and are decoded as such; {iq.HINT}", UserWarning, stacklevel=2
         )
     return recording
 
@@ -89,16 +107,38 @@ def _recording(args: argparse.Namespace, variables: list[Variable]) -> Recording
 def _given_noise(
     args: argparse.Namespace, variables: list[Variable], recording: Recording
 ) -> Labelled | float | None:
+    if args.noise_var is not None and args.noise_cov is not None:
+        raise ValueError("give --noise-var or --noise-cov, not both")
     with suppress(TypeError, ValueError):
         return float(args.noise_var)
-    if args.noise_var is None and not inputs.matches(variables, "noise-var", None):
-        return None
+    noise_axes = axes.parse(args.noise_axes, "--noise-axes", (), (ANTENNA,))
+    named = bool(args.channel_axes or args.received_axes)
+    if args.noise_cov or (
+        args.noise_var is None and not names.matches(variables, "noise-var", None)
+    ):
+        if args.noise_cov or names.matches(variables, "noise-cov", None):
+            covariance = names.choose(variables, "noise-cov", args.noise_cov)
+            recording.covariance = axes.label_covariance(
+                covariance, noise_axes, recording.batch, recording.antennas, named
+            )
+        return recording.covariance
     return axes.label_noise(
-        inputs.choose(variables, "noise-var", args.noise_var),
-        axes.parse(args.noise_axes, "--noise-axes", (), (ANTENNA,)),
+        names.choose(variables, "noise-var", args.noise_var),
+        noise_axes,
         {**recording.batch, ANTENNA: recording.antennas},
-        named=bool(args.channel_axes or args.received_axes),
+        named,
     )
+
+
+def _points(args: argparse.Namespace, variables: list[Variable]) -> Variable | None:
+    if args.constellation is None:
+        return None
+    if args.modulation:
+        raise ValueError("give --modulation or --constellation, not both")
+    points = names.choose(variables, "constellation", args.constellation)
+    if math.prod(points.shape) > 1 << 16:
+        raise FileError(f"{points} is too large to be a constellation")
+    return points
 
 
 def _estimated_noise(recording: Recording, detector: Detector) -> float | None:
@@ -107,8 +147,10 @@ def _estimated_noise(recording: Recording, detector: Detector) -> float | None:
         if count:
             print(f"noise     none given; estimated {value:.4g} from {count:,} vectors")
             return value
-    if detector.method.startswith("mmse"):
-        raise ValueError("MMSE needs the noise, which this data cannot show: give --noise-var")
+    if not detector.method.startswith("zf"):
+        raise ValueError(
+            f"{detector.method} needs the noise, which this data cannot show: give --noise-var"
+        )
     print("noise     none given and none to estimate, so no noise_var or llrs; see --noise-var")
     return None
 
@@ -129,19 +171,32 @@ def _decode(
     recording: Recording, detector: Detector, noise: Labelled | float | None, arrays: Any
 ) -> int:
     erased, total = 0, math.prod(recording.batch.values())
+    check = detector._constellation and EnergyCheck(detector._constellation)
     with tqdm(
         total=total, unit=" vectors", unit_scale=True, leave=False, delay=1, disable=None
     ) as bar:
         for tile in recording.tiles():
             order = (*recording.batch, ANTENNA)
             level = noise.read(tile, order) if isinstance(noise, Labelled) else noise
-            result = detector.detect(*recording.read(tile), level)
+            if recording.covariance:
+                matrices = np.reshape(level, (*np.shape(level)[:-1], recording.antennas, -1))
+                result = detector.detect(*recording.read(tile), noise_cov=matrices)
+            else:
+                result = detector.detect(*recording.read(tile), level)
+            if check:
+                check.add(result)
             place = tuple(tile[name] for name in recording.batch)
             for name, array in arrays.items():
                 array[place] = np.ascontiguousarray(getattr(result, name))
             erased += result.valid.size - int(np.count_nonzero(result.valid))
             bar.update(result.valid.size // recording.streams)
+    if check:
+        check.warn()
     return erased
+
+
+def _with_parts(variables: Sequence[Variable]) -> list[Variable]:
+    return [each for whole in variables for each in (whole, *_with_parts(whole.parts))]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -162,17 +217,20 @@ def run(args: argparse.Namespace) -> None:
             raise FileError(
                 f"one channel takes {size_text(recording.system_bytes)}, over --max-memory"
             )
-        detector = Detector(
-            args.method, args.modulation, args.backend, threads=args.threads, device=args.device
-        )
+        points = _points(args, variables)
+        used += [points] if points else []
+        modulation = points.read((slice(None),) * len(points.shape)) if points else args.modulation
+        detector = Detector(args.method, modulation, **options.settings(args))
         fields = _fields(recording, detector, noise if isinstance(noise, float) else 1.0)
         outputs.check_room(args.output, fields, memory)
 
         for role, source in sources.items():
             print(f"{role:10}{source.variable.path}: {source}")
-        if ignored := [variable for variable in variables if variable not in used]:
-            print(f"ignored   {inputs.listing(ignored, 6)}")
-        notes: dict[str, Any] = {"method": detector.method, "modulation": detector.modulation or ""}
+        if ignored := [variable for variable in variables if variable not in _with_parts(used)]:
+            print(f"ignored   {names.listing(ignored, 6)}")
+        notes: dict[str, Any] = {"method": detector.method, "modulation": args.modulation or ""}
+        if points:
+            notes.update(modulation="points", constellation=detector.modulation)
         notes["axes"] = ",".join((*recording.batch, STREAM))
         if isinstance(noise, float):
             print(f"noise     {noise:g}, as given")

@@ -10,14 +10,20 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import nr, ofdm
 from .._core.types import Array
 from .._detector import Detector
+from .._functions.modulation import modulate
+from .._simulation import uplink
 from .._simulation.slots import frequency_selective, transmit
 from . import options, plots
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_slot(parser)
+    parser.set_defaults(streams=None)
+    about = "receive a 5G uplink from its samples, with no channel given; 8 users by default"
+    parser.add_argument("--uplink", action="store_true", help=about)
     parser.add_argument(
         "--snr",
         type=options.decibels,
@@ -47,10 +53,48 @@ def _draw(path: Path, symbols: Array, sent: Array, title: str) -> None:
             axes.set_title(f"stream {k}", fontsize=9)
 
 
-def run(args: argparse.Namespace) -> None:
-    detector = Detector(
-        args.method, args.modulation, args.backend, threads=args.threads, device=args.device
+def _uplink(args: argparse.Namespace) -> None:
+    if args.subcarriers % 12 or args.symbols != 14:
+        raise ValueError("--uplink needs 14 symbols, and subcarriers in resource blocks of 12")
+    dmrs, users = (
+        uplink.dmrs_for(args.streams),
+        [nr.User([n], args.modulation) for n in range(args.streams)],
     )
+    receiver = nr.Receiver(
+        users, args.subcarriers // 12, dmrs, args.method, **options.settings(args)
+    )
+    sent = uplink.send(np.random.default_rng(args.seed), receiver, args.antennas, args.snr)
+
+    def receive() -> nr.Slot:
+        prefixes = nr.cyclic_prefixes(sent.fft_size)
+        return receiver.receive(ofdm.demodulate(sent.samples, sent.fft_size, prefixes, sent.bins))
+
+    slot = receive()
+    seconds = statistics.median(timeit.repeat(lambda: receive().llrs, number=1, repeat=5))
+    setting = f"{receiver.method}, {args.modulation}"
+    print(
+        f"slot            {args.subcarriers // 12} resource blocks, {args.antennas} antennas, "
+        f"DMRS type {dmrs.type} at symbols {list(dmrs.symbols)}\n"
+        f"detector        {setting}\n"
+        f"back end        {receiver.backend} ({receiver._detector._backend.describe()})\n"
+        f"time            {seconds * 1e3:.3g} ms a slot, samples to LLRs\n"
+        "user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate"
+    )
+    for n, bits in enumerate(sent.bits):
+        print(
+            f"{n:4}{sent.snr_db[n]:8.1f}{slot.sinr_db[n]:9.1f}{slot.delay[n] * 1e9:10.0f}"
+            f"{slot.frequency_offset[n]:11.0f}{np.mean(slot.bits[n] != bits):16.2e}"
+        )
+    if args.plot:
+        points = modulate(sent.bits.reshape(len(users), len(slot.symbols[0]), -1), args.modulation)
+        _draw(args.plot, np.stack(slot.symbols, axis=-1), points.T, setting)
+
+
+def run(args: argparse.Namespace) -> None:
+    args.streams = args.streams or (8 if args.uplink else 16)
+    if args.uplink:
+        return _uplink(args)
+    detector = Detector(args.method, args.modulation, **options.settings(args))
     rng = np.random.default_rng(args.seed)
     channel = frequency_selective(rng, args.subcarriers, args.antennas, args.streams)
     slot = transmit(rng, channel, args.symbols, args.modulation, args.snr)

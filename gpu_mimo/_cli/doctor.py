@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import argparse
 import platform
+import sys
 
 import numpy as np
 
 from .. import __version__
-from .._backends import NAMES, get_backend
+from .._backends import NAMES, get_backend, gpu
 from .._backends.selftest import SelfTestError, check
 from .._core.backend import BackendUnavailableError, Spec
 from . import options
@@ -27,6 +28,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_hardware(parser, backend=False)
 
 
+def _report_versions() -> bool:
+    """Returns True if they do not go together."""
+    cupy = sys.modules.get("cupy")
+    if cupy is None:
+        return False
+    try:
+        found = gpu.versions(cupy)
+    except Exception as error:  # NVRTC is only looked for now
+        print(
+            f"CuPy {cupy.__version__}: cannot tell its CUDA versions ({' '.join(str(error).split())[:200]})"
+        )
+        return False
+    print(
+        f"CuPy {cupy.__version__}, {found}"
+        + (f"\nMISMATCH: {found.mismatch}" if found.mismatch else "")
+    )
+    return bool(found.mismatch)
+
+
 def run(args: argparse.Namespace) -> int:
     print(f"gpu_mimo {__version__}, Python {platform.python_version()}, {platform.platform()}")
     working, failed = [], False
@@ -43,5 +63,6 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{name:7} ok           {backend.describe()}; {len(_CHECKS)} known answers right")
             working.append(name)
+    failed |= _report_versions()
     print(f"best that works: {working[0] if working else 'none'}")
     return int(failed)

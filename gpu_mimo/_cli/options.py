@@ -6,6 +6,7 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from .._backends import NAMES
 from .._core.constellation import BITS, canonical_name
@@ -75,6 +76,16 @@ def add_method(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--method", type=str.lower, choices=METHODS, default=default, help=f"default {default}"
     )
+    add_iterations(parser)
+
+
+def add_iterations(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--iterations", type=positive, metavar="N", help="of ep; default 10")
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that ``Detector`` and ``nr.Receiver`` share."""
+    return {name: getattr(args, name) for name in ("backend", "iterations", "threads", "device")}
 
 
 def add_modulation(parser: argparse.ArgumentParser, default: str | None) -> None:

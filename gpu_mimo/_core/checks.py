@@ -67,7 +67,8 @@ def parse_streams(streams: Any, count: int) -> tuple[int, ...]:
         items = list(streams) if np.iterable(streams) else [streams]
         if any(isinstance(item, bool | np.bool_) for item in items):
             raise TypeError
-        indices = [operator.index(item) for item in items]
+        whole = (int(x) if isinstance(x, float) and x.is_integer() else x for x in items)
+        indices = [operator.index(item) for item in whole]
     except TypeError:
         raise ValueError(f"streams must be a list of integer indices, not {streams!r}") from None
     if not all(-count <= index < count for index in indices):

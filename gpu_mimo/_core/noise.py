@@ -90,7 +90,7 @@ def from_variance(value: Array, antennas: int) -> Noise:
     variance = as_array(value, "noise_var")
     on_host = module_of(variance) is np  # reading device values back would stall the stream
     if variance.dtype.kind == "c":
-        if on_host and not (abs(variance.imag) <= HERMITIAN_TOLERANCE * abs(variance.real)).all():
+        if on_host and (abs(variance.imag) > HERMITIAN_TOLERANCE * abs(variance.real)).any():
             raise ValueError("noise_var must be real; pass a covariance matrix as noise_cov")
         variance = variance.real
     if on_host and not (variance >= 0).all():

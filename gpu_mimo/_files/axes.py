@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array, Shape
+from .iq import HINT, IQ, along_axis
 from .variable import FileError, Variable
 
 Names = tuple[str, ...]
@@ -19,10 +20,15 @@ ADVICE = (
 )
 
 
+def _lengths(names: Sequence[str], stored: Sequence[str | None], shape: Shape) -> dict[str, int]:
+    pairs = list(zip(stored, shape, strict=True))
+    return {name: math.prod(n for axis, n in pairs if axis == name) for name in names}
+
+
 class Labelled(NamedTuple):
     variable: Variable
     lengths: dict[str, int]
-    """By name, in the file's order."""
+    """By name, in the file's order. ``antenna`` and ``stream`` may each be several axes' product."""
     stored: tuple[str | None, ...]
     """The name of each axis in the file; None for one that only MATLAB's two-axis minimum added."""
 
@@ -42,9 +48,13 @@ class Labelled(NamedTuple):
         )
         values = self.variable.read(spans)
         present = [name for name in self.stored if name]
-        lengths = {name: n for name, n in zip(self.stored, values.shape, strict=True) if name}
-        values = values.reshape(list(lengths.values()))
-        values = values.transpose(np.argsort([order.index(name) for name in present]))
+        lengths = _lengths(present, self.stored, values.shape)
+        values = values.reshape(
+            [n for name, n in zip(self.stored, values.shape, strict=True) if name]
+        )
+        values = values.transpose(
+            np.argsort([order.index(name) for name in present], kind="stable")
+        )
         return values.reshape([lengths.get(name, 1) for name in order])
 
 
@@ -52,8 +62,11 @@ def parse(text: str | None, flag: str, needed: Names, allowed: Names) -> Names |
     if text is None:
         return None
     names = tuple(name.strip().lower() for name in text.split(","))
-    if "" in names or len(set(names)) < len(names):
-        raise ValueError(f"{flag} needs distinct names between commas, not {text!r}")
+    single = [name for name in names if name not in (ANTENNA, STREAM)]
+    if "" in names or len(set(single)) < len(single):
+        raise ValueError(
+            f"{flag} needs distinct names between commas, not {text!r}; only antenna and stream may repeat"
+        )
     for name in ANTENNA, STREAM:
         if (name in needed and name not in names) or (name in names and name not in allowed):
             raise ValueError(f"{flag} must {'' if name in needed else 'not '}name the axis {name}")
@@ -65,6 +78,9 @@ def _is_vector(variable: Variable) -> bool:
 
 
 def _label(variable: Variable, names: Names, flag: str) -> Labelled:
+    if IQ in names:
+        variable = along_axis(variable, names.index(IQ), flag)
+        names = tuple(name for name in names if name != IQ)
     shape: Shape = variable.shape
     stored: tuple[str | None, ...] = names
     if not names and math.prod(shape) == 1:
@@ -75,8 +91,7 @@ def _label(variable: Variable, names: Names, flag: str) -> Labelled:
         stored = names[: len(shape)]
     if len(stored) != len(shape):
         raise FileError(f"{variable} has {len(shape)} axes, but {flag} names {len(names)}")
-    lengths = dict(zip(stored, shape, strict=True))
-    return Labelled(variable, {name: lengths.get(name, 1) for name in names}, stored)
+    return Labelled(variable, _lengths(names, stored, shape), stored)
 
 
 def _aligned(count: int, known: Names) -> Names:
@@ -86,7 +101,12 @@ def _aligned(count: int, known: Names) -> Names:
 
 
 def _batch_of(names: Names | None) -> Names:
-    return tuple(name for name in names or () if name not in (ANTENNA, STREAM))
+    return tuple(name for name in names or () if name not in (ANTENNA, STREAM, IQ))
+
+
+def advice(*arrays: Labelled) -> str:
+    paired = any(each.variable.is_real and 2 in each.variable.shape for each in arrays)
+    return f"{ADVICE}; {HINT}" if paired else ADVICE
 
 
 def label_pair(
@@ -110,7 +130,7 @@ def label_pair(
     for name, length in y.lengths.items():
         other = h.lengths.get(name, 1)
         if length != other and (name == ANTENNA or 1 not in (length, other)):
-            raise FileError(f"the shapes do not fit: channel {h}; received {y}; {ADVICE}")
+            raise FileError(f"the shapes do not fit: channel {h}; received {y}; {advice(h, y)}")
         if name != ANTENNA:
             lengths[name] = other if length == 1 else length
     return h, y, lengths
@@ -137,3 +157,25 @@ def label_noise(
         choices = ", ".join(f"{name} {length}" for name, length in lengths.items())
         raise FileError(f"cannot place the axes of {noise}; give --noise-axes, from: {choices}")
     return fits[0]
+
+
+def label_covariance(
+    covariance: Variable, axes: Names | None, batch: Mapping[str, int], antennas: int, named: bool
+) -> Labelled:
+    """Its rows and then its columns are both called ``antenna``."""
+    guess = (*_aligned(len(covariance.shape) - 2, tuple(batch)), ANTENNA, ANTENNA)
+    found = _label(covariance, axes or guess, "--noise-axes")
+    fits = all(
+        found.lengths[name] in (1, batch.get(name)) and name in batch for name in found.batch
+    )
+    if (
+        not fits
+        or found.lengths.get(ANTENNA) != antennas**2
+        or (named and not axes and found.batch)
+    ):
+        choices = "".join(f"{name} {length}, " for name, length in batch.items())
+        raise FileError(
+            f"cannot place the axes of {covariance}; give --noise-axes, from: {choices}and "
+            f"antenna {antennas} twice, for rows and then columns"
+        )
+    return found

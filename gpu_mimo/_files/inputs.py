@@ -1,20 +1,34 @@
-"""Opens input files by their content, and finds the variables to decode."""
+"""Opens input files by their content."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from . import iq
 from .variable import FileError, Variable, reading
 
-NAMES = {"channel": ("H", "channel"), "received": ("y", "received"), "noise-var": ("noise_var",)}
+# Sound files that are not read: how each begins, what it is, and the cure.
+_UNPACK, _CONVERT = "unpack it first", "convert it to .npz or HDF5"
+_FOREIGN = {
+    rb"Octave-1-[LB]": ("in Octave's binary format", "save it with -v7 or -hdf5"),
+    rb"\x80[\x02-\x05]": ("a file of pickled Python objects, which are never loaded", _CONVERT),
+    rb"\x1f\x8b": ("compressed by gzip", _UNPACK),
+    rb"BZh|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": ("a compressed archive", _UNPACK),
+    rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", "convert it with nccopy -k nc4"),
+    rb"\x0e\x03\x13\x01": ("an HDF4 file", "convert it with h4toh5"),
+    rb"PAR1|ARROW1": ("a Parquet or Arrow table", _CONVERT),
+    rb'(?s).{4}\0{4}\{"': ("a safetensors file", _CONVERT),
+    rb"version https://git-lfs": ("a Git LFS pointer", "fetch the file with git lfs pull"),
+}
 
 
 def _open(path: Path, resources: ExitStack, limit: int) -> Iterable[Variable]:
     import h5py
 
-    from . import hdf5, matlab, numpy_files
+    from . import hdf5, matlab, numpy_files, octave
 
     if path.exists() and not path.is_file():
         raise FileError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}")
@@ -32,9 +46,14 @@ def _open(path: Path, resources: ExitStack, limit: int) -> Iterable[Variable]:
         return matlab.open_mat(path, limit)
     if head.startswith((b"MATLAB", b"\x89HDF")):
         raise FileError(f"{path} is truncated or damaged: it ends within its header")
-    if head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-        raise FileError(f"{path} holds pickled Python objects, which are never loaded")
-    raise FileError(f"{path} is not in a known format: .npy, .npz, MATLAB v5 to v7.3, or HDF5")
+    if re.match(rb"(\xef\xbb\xbf)?# (Created by Octave|name: )", head):
+        return octave.open_text(path, limit)
+    for start, (what, cure) in _FOREIGN.items():
+        if re.match(start, head):
+            raise FileError(f"{path} is {what}: {cure}")
+    if matlab.is_level_4(head):
+        return matlab.open_level_4(path, limit)
+    raise FileError(f"{path} is not in a known format: .npy, .npz, MATLAB, Octave or HDF5")
 
 
 def open_all(paths: Sequence[Path], resources: ExitStack, limit: int) -> list[Variable]:
@@ -42,52 +61,4 @@ def open_all(paths: Sequence[Path], resources: ExitStack, limit: int) -> list[Va
     for path in paths:
         with reading(path):
             variables += _open(path, resources, limit)
-    return variables
-
-
-def listing(variables: Sequence[Variable], most: int = 300) -> str:
-    more = f" and {len(variables) - most} more" if len(variables) > most else ""
-    return ", ".join(map(str, variables[:most])) + more or "no variables"
-
-
-def matches(variables: Sequence[Variable], role: str, name: str | None) -> list[Variable]:
-    """Those called ``name``, or else by the role's usual names. The closest spelling wins."""
-    if name is None:
-        usual = {each.lower() for each in NAMES[role]}
-        return [v for v in variables if v.name.rpartition("/")[2].lower() in usual]
-    spellings = {name.strip("/"), name.strip("/").replace(".", "/")}
-    tails = tuple(f"/{spelling}".lower() for spelling in spellings)
-    return (
-        [v for v in variables if v.name in spellings or str(v.path) == name]
-        or [v for v in variables if f"/{v.name}".lower() in tails]
-        or [v for v in variables if f"/{v.name}".lower().endswith(tails)]
-    )
-
-
-def choose(variables: Sequence[Variable], role: str, name: str | None) -> Variable:
-    found = matches(variables, role, name)
-    if len(found) != 1:
-        wanted = repr(name) if name else " or ".join(NAMES[role])
-        doubt = "more than one variable is" if found else "no variable is"
-        raise FileError(
-            f"{doubt} called {wanted}; choose with --{role} NAME from: {listing(variables)}"
-        )
-    return usable(found[0])
-
-
-def usable(variable: Variable) -> Variable:
-    if variable.problem:
-        raise FileError(f"{variable.name} in {variable.path} holds {variable.problem}")
-    return variable
-
-
-def choose_pair(
-    variables: Sequence[Variable], channel: str | None, received: str | None
-) -> tuple[Variable, Variable]:
-    """Two ``.npy`` files whose names do not say otherwise are the channel, then the received."""
-    if len(variables) == 2 and all(v.name == v.path.stem for v in variables):
-        first, second = variables
-        named = matches([second], "channel", channel), matches([first], "received", received)
-        if not (channel or received or any(named)):
-            return usable(first), usable(second)
-    return choose(variables, "channel", channel), choose(variables, "received", received)
+    return [*variables, *iq.pairs(variables)]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .._core.types import Array, Shape
-from .variable import FileError, Variable, size_text
+from .variable import FileError, Variable, guarded, size_text
 
 _WINDOW_BYTES = 32 << 20
 
@@ -76,10 +76,18 @@ def open_npz(path: Path, resources: ExitStack) -> Iterator[Variable]:
         return load(name)[spans]
 
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if not members and any(name.endswith("/data.pkl") for name in archive.namelist()):
+        raise FileError(
+            f"{path} is PyTorch's, and pickles are never loaded: save it with numpy.savez"
+        )
     if not members:
         raise FileError(f"{path} is a zip archive with no NumPy arrays in it")
-    for member in members:
+
+    def one(member: zipfile.ZipInfo) -> Iterator[Variable]:
         with archive.open(member) as file:
             (shape, _, dtype), name = _header(file), member.filename
             variable = Variable(path, name[:-4], shape, dtype, partial(fetch, name), streams=False)
             yield _check_length(variable, member.file_size - file.tell())
+
+    for member in members:
+        yield from guarded(path, member.filename[:-4], partial(one, member))

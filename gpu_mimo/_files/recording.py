@@ -47,15 +47,23 @@ class Recording:
         single = channel.variable.single and received.variable.single
         self.dtype: np.dtype[Any] = np.dtype(np.complex64 if single else np.complex128)
         self.system_bytes = self.antennas * self.streams * self.dtype.itemsize
+        self.covariance: Labelled | None = None
 
     def tiles(self) -> list[Tile]:
         """The same for the same data in any container. A channel's vectors stay together."""
         shared = [name for name in self.batch if self.channel.lengths.get(name, 1) == 1]
         own = [name for name in self.batch if name not in shared]
         vector_bytes = (self.antennas + 4 * self.streams) * self.dtype.itemsize
-        steps = {}
+        system_bytes, steps = self.system_bytes, {}
+        if self.covariance:
+            matrix = self.antennas**2 * self.dtype.itemsize
+            changes_often = any(self.covariance.lengths.get(name, 1) > 1 for name in shared)
+            vector_bytes, system_bytes = (
+                vector_bytes + matrix * changes_often,
+                system_bytes + matrix,
+            )
         size = vector_bytes
-        for names, added in (shared, 0), (own, self.system_bytes):
+        for names, added in (shared, 0), (own, system_bytes):
             size += added
             for name in reversed(names):
                 steps[name] = max(min(TILE_BYTES // size, self.batch[name]), 1)

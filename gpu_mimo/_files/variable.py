@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .._core.types import Array, Shape
 
-_PAIRS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
+PARTS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 
 class FileError(ValueError):
@@ -41,11 +41,21 @@ def reading(path: Path) -> Iterator[None]:
 def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
     if len(dtype.names or ()) == 2:
-        return next(((names[a], names[b]) for a, b in _PAIRS if {a, b} == set(names)), None)
+        return next(((names[a], names[b]) for a, b in PARTS if {a, b} == set(names)), None)
     return None
 
 
-@dataclass
+def joined(values: Array, dtype: Any) -> Array:
+    """Compounds of a real and an imaginary field as complex ``dtype``; anything else as it is."""
+    fields = _complex_fields(values.dtype)
+    if fields is None:
+        return values
+    whole = np.empty(values.shape, dtype)
+    whole.real, whole.imag = values[fields[0]], values[fields[1]]
+    return whole
+
+
+@dataclass(eq=False)
 class Variable:
     path: Path
     name: str
@@ -61,6 +71,10 @@ class Variable:
     stored_bytes: int | None = None
     problem: str | None = None
     """Why it cannot be decoded, if so."""
+    element: Callable[[str, int], Iterable[Variable]] | None = None
+    """Of a cell or struct array: takes a name and an index by columns, and gives what is there."""
+    parts: tuple[Variable, ...] = ()
+    """The variables that it was made from, if any."""
 
     def __post_init__(self) -> None:
         if self.dtype.hasobject:
@@ -69,11 +83,15 @@ class Variable:
             self.problem = self.problem or f"values of type {self.dtype}, not numbers"
 
     def __str__(self) -> str:
-        return f"{self.name} {self.shape}"
+        return self.name if self.problem and not self.shape else f"{self.name} {self.shape}"
 
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype.kind in "iuf"
 
     @property
     def single(self) -> bool:
@@ -84,9 +102,28 @@ class Variable:
     def read(self, spans: tuple[slice, ...]) -> Array:
         with reading(self.path):
             values = np.asarray(self.fetch(spans))
-        fields = _complex_fields(values.dtype)
-        if fields is None:
-            return values
-        joined = np.empty(values.shape, np.complex64 if self.single else np.complex128)
-        joined.real, joined.imag = values[fields[0]], values[fields[1]]
-        return joined
+        return joined(values, np.complex64 if self.single else np.complex128)
+
+
+def unreadable(path: Path, name: str, problem: str) -> Variable:
+    return Variable(path, name, (), np.dtype(bool), np.zeros(()).__getitem__, problem=problem)
+
+
+def container(
+    path: Path,
+    name: str,
+    shape: Shape,
+    kind: str,
+    element: Callable[[str, int], Iterable[Variable]],
+) -> Variable:
+    one, every = (f"{name}{{{at}}}" if kind == "cell" else f"{name}({at}).FIELD" for at in "1:")
+    problem = f"a {kind} array; choose an element as {one}, or stack them all as {every}"
+    return replace(unreadable(path, name, problem), shape=shape, element=element)
+
+
+def guarded(path: Path, name: str, find: Callable[[], Iterable[Variable]]) -> list[Variable]:
+    """What ``find`` gives. A failure matters only if someone asks for that variable."""
+    try:
+        return list(find())
+    except Exception as error:
+        return [unreadable(path, name, f"something that cannot be read ({error})")]

@@ -25,6 +25,9 @@ def precode(
     >>> precode([[2, 0], [0, 5]], [1, -1]).real.round(6).tolist()
     [1.0, -1.0]
     """
+    regularization = (
+        np.asarray(regularization).item() if np.size(regularization) == 1 else regularization
+    )
     if np.ndim(regularization) or not 0 <= regularization < np.inf:
         raise ValueError(f"regularization must be one number, 0 or more, not {regularization!r}")
     detector, origin = Detector(backend=backend), Origin.of(channel, symbols)

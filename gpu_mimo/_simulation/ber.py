@@ -27,6 +27,7 @@ class Link(NamedTuple):
     backend: str = "auto"
     threads: int | None = None
     device: int | None = None
+    iterations: int | None = None
 
     @property
     def bits_per_channel(self) -> int:
@@ -76,8 +77,10 @@ def run_block(
     slot = transmit(rng, channel, 1, link.modulation, snr_db)
     tallies = {}
     for method in methods:
+        iterations = link.iterations if method == "ep" else None
+        hardware = {"threads": link.threads, "device": link.device}
         detector = Detector(
-            method, link.modulation, link.backend, threads=link.threads, device=link.device
+            method, link.modulation, link.backend, iterations=iterations, **hardware
         )
         bits = detector.detect(channel, slot.received, slot.noise_var).bits
         wrong = (bits != slot.bits).sum(axis=(0, 2, 3))

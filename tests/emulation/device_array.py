@@ -16,6 +16,9 @@ class Machine:
     """The simulated GPUs, and a record of what was asked of them."""
 
     devices: int = 2
+    capability: str = "80"
+    runtime: int = 12090
+    nvrtc: tuple = (12, 9)
     memory: float = float("inf")
     sanitizer: str | None = None
     edit: object = None
@@ -220,8 +223,8 @@ def _require_pinned(array):
         raise RuntimeError("an asynchronous copy of pageable memory would block")
 
 
-_METHODS = "all any argmin astype conj copy max min reshape sum swapaxes transpose view"
-_OPERATORS = "add sub mul truediv pow matmul and or"
+_METHODS = "all any argmin astype conj copy max mean min reshape sum swapaxes transpose view"
+_OPERATORS = "add sub mul truediv pow matmul and or floordiv"
 for _name in _METHODS.split():
     setattr(ndarray, _name, lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
 for _name in [

@@ -18,7 +18,7 @@ from .device_array import Machine, current, lifted, ndarray, record, unwrap, wra
 
 FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp eye floor frexp full
 hypot repeat rint
-isfinite ldexp maximum minimum moveaxis ones ones_like sqrt stack take tile triu where zeros
+cos isfinite ldexp log10 maximum minimum moveaxis ones ones_like sqrt stack take tile triu where zeros
 zeros_like"""
 ATTRIBUTES = {
     "MaxThreadsPerBlock": 1024,
@@ -66,6 +66,7 @@ def empty_pinned(shape, dtype=float):
 
 class Device:
     attributes = ATTRIBUTES
+    compute_capability = property(lambda self: device_array.machine.capability)
 
     def __init__(self, *args, **kwargs):
         record("cuda.Device", args, kwargs)
@@ -210,6 +211,10 @@ def _modules():
         getDeviceCount=recorded("cuda.runtime.getDeviceCount")(
             lambda: device_array.machine.devices
         ),
+        driverGetVersion=recorded("cuda.runtime.driverGetVersion")(lambda: 13000),
+        runtimeGetVersion=recorded("cuda.runtime.runtimeGetVersion")(
+            lambda: device_array.machine.runtime
+        ),
         getDevice=recorded("cuda.runtime.getDevice")(lambda: current.device),
         memGetInfo=recorded("cuda.runtime.memGetInfo")(_memory),
         getDeviceProperties=recorded("cuda.runtime.getDeviceProperties")(
@@ -236,6 +241,7 @@ def _modules():
             Stream=Stream,
             Event=Event,
             runtime=runtime,
+            nvrtc=SimpleNamespace(getVersion=lambda: device_array.machine.nvrtc),
             get_current_stream=get_current_stream,
             get_elapsed_time=get_elapsed_time,
         ),

@@ -1,0 +1,292 @@
+"""The 5G receiver, on a transmitter that is written here from the standard, on every back end."""
+
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import reference as ref
+from conftest import on_cpus
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import assert_close, gaussian
+
+import gpu_mimo as gm
+from gpu_mimo import nr
+
+USERS = [nr.User([0, 1], "16qam"), nr.User([2], "64qam"), nr.User([3], "qpsk")]
+
+
+def gold(seed, length):
+    first, second = [1] + [0] * 30, [seed >> i & 1 for i in range(31)]
+    for n in range(1600 + length):
+        first.append(first[n + 3] ^ first[n])
+        second.append(second[n + 3] ^ second[n + 2] ^ second[n + 1] ^ second[n])
+    return (np.array(first) ^ second)[1600 : 1600 + length]
+
+
+class Link:
+    """Users on channels of a few paths each, with every imperfection as an option."""
+
+    def __init__(self, users=USERS, prbs=3, dmrs=None, antennas=8, slots=(0,), seed=0, **options):
+        self.users, self.rng = users, np.random.default_rng(seed)
+        self.settings = {"users": users, "prbs": prbs, "dmrs": dmrs, **options}
+        plain = nr.Receiver(**self.settings, backend="numpy")
+        self.slots, self.data, self.bits = np.array(slots), plain.data_mask, []
+        self.sent = np.stack([plain.dmrs_grid(slot) for slot in slots])
+        symbols = []
+        for user in users:
+            points, labels = ref.constellation(user.modulation)
+            index = self.rng.integers(
+                len(points), size=(len(slots), self.data.sum(), len(user.ports))
+            )
+            symbols.append(points[index])
+            self.bits.append(labels[index].reshape(len(slots), -1))
+        self.sent[:, self.data] = np.concatenate(symbols, axis=-1)
+        self.gains = gaussian(self.rng, len(slots), 4, antennas, self.sent.shape[-1]) / 2
+
+    def channel(self, late=0.0, hertz=0.0, gain=1.0):
+        delays = np.array([0, 0.1e-6, 0.25e-6, 0.4e-6])[:, None] + late
+        across = np.exp(-2j * np.pi * 30e3 * np.arange(self.data.shape[1])[:, None, None] * delays)
+        along = np.exp(2j * np.pi * np.arange(len(self.data))[:, None] / 28e3 * hertz) * gain
+        h = np.einsum(
+            "fpk,bpmk->bfmk",
+            np.broadcast_to(across, (len(across), 4, self.sent.shape[-1])),
+            self.gains,
+        )
+        return (h[:, None] * along[:, None, None]).astype("c8")
+
+    def grid(self, snr_db=30, **channel):
+        clean = ref.through(self.channel(**channel), self.sent)
+        return clean + np.float32(10 ** (-snr_db / 20)) * gaussian(self.rng, *clean.shape)
+
+    def receive(self, grid, backend="auto", **options):
+        return nr.Receiver(**self.settings, backend=backend, **options).receive(grid, self.slots)
+
+    def errors(self, slot):
+        return [
+            int((found != sent).sum()) for found, sent in zip(slot.bits, self.bits, strict=True)
+        ]
+
+
+def test_sequences_follow_the_standard():
+    assert_array_equal(
+        nr.scrambling_sequence(0xBEEF, 1007, 5000), gold(0xBEEF * 2**15 + 1007, 5000)
+    )
+    dmrs = nr.Dmrs([5], type=2, length=2, cdm_groups=3, n_id=40000, n_scid=1)
+    where = {"prb_start": 3, "carrier_start": 20, "symbol_start": 5, "symbol_count": 6}
+    grid = nr.Receiver([nr.User([1009])], 2, dmrs, **where).dmrs_grid(slot=17)[..., 0]
+    expected = np.zeros((14, 60), complex)
+    for symbol, time_cover in (5, 1), (6, -1):
+        c = 1 - 2 * gold((2**17 * (14 * 17 + symbol + 1) * 80001 + 80001) % 2**31, 400)
+        for n, k in np.ndindex(50, 2):
+            if 36 <= (subcarrier := 6 * n + k + 2 - 12 * 20) < 60:
+                r = complex(*c[2 * (2 * n + k) :][:2]) / 2**0.5
+                expected[symbol, subcarrier] = 3**0.5 * time_cover * (-1) ** k * r
+    assert_close(grid, expected, 1e-6)
+
+
+@pytest.mark.parametrize(("spacing", "size"), [(15, 2048), (30, 4096), (60, 1024), (120, 512)])
+def test_prefixes_fill_each_half_millisecond(spacing, size):
+    lengths = [
+        size + n for slot in range(spacing // 15) for n in nr.cyclic_prefixes(size, spacing, slot)
+    ]
+    halves = np.reshape(lengths, (2, -1))
+    assert (halves.sum(axis=1) == size * spacing / 2).all()
+    assert (halves[:, 1:] == size * (1 + 144 / 2048)).all()
+
+
+@pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic", "ep"])
+def test_users_with_their_own_layers_and_modulations(backend, method):
+    link = Link(prbs=1 if method == "ep" else 3, slots=(3, 19))
+    slot = link.receive(link.grid(), backend, method=method)
+    assert link.errors(slot) == [0, 0, 0]
+    for llrs, bits, quantized in zip(slot.llrs, link.bits, slot.quantized_llrs(0.1), strict=True):
+        assert_array_equal(llrs < 0, bits)
+        assert_array_equal(quantized, np.rint(llrs * 0.1).clip(-127, 127))
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_every_back_end_gives_the_same(backend, dtype):
+    link = Link(prbs=11, dmrs=nr.Dmrs([2, 7, 11]), antennas=5)
+    grid = link.grid(10, hertz=200).astype(dtype)
+    grid[:, :, :48] += gaussian(link.rng, 14, 48, 1) * gaussian(link.rng, 5)
+    found, expected = link.receive(grid, backend), link.receive(grid, "numpy")
+    assert found.llrs[0].dtype == np.finfo(dtype).dtype
+    assert_close(found.channel, expected.channel, 1e-4)
+    for field in "llrs", "sinr_db", "frequency_offset":
+        assert_close(np.hstack(getattr(found, field)), np.hstack(getattr(expected, field)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dmrs", "ports", "options"),
+    [
+        (nr.Dmrs([2], cdm_groups=1), [1, 0], {}),
+        (nr.Dmrs([2, 10], length=2), range(8), {"prb_start": 2, "carrier_prbs": 9}),
+        (nr.Dmrs([3, 9], type=2, cdm_groups=2), [3, 0, 1], {"symbol_start": 3, "symbol_count": 8}),
+        (nr.Dmrs([2, 8], type=2, length=2, cdm_groups=3), range(12), {"extended_prefix": True}),
+        (nr.Dmrs([2, 5, 8, 11], n_id=77), [2], {"carrier_start": 100}),
+    ],
+)
+@pytest.mark.parametrize("prbs", [1, 5])
+def test_configurations(dmrs, ports, options, prbs):
+    link = Link([nr.User([port], "16qam") for port in ports], prbs, dmrs, 32, **options)
+    assert not any(link.errors(link.receive(link.grid())))
+
+
+@pytest.mark.parametrize("kind", [1, 2])
+def test_offsets_and_unequal_users(kind):
+    link = Link([nr.User([n], "16qam") for n in range(4)], 12, nr.Dmrs(type=kind), 16)
+    late, hertz = np.array([-1.5e-6, 0, 1.9e-6, 0.7e-6]), np.array([400, -300, 0, 150])
+    imperfect = {"late": late, "hertz": hertz, "gain": np.array([10, 1, 1, 10])}
+    slot = link.receive(link.grid(12, **imperfect))
+    assert not any(link.errors(slot))
+    assert_allclose(np.hstack(slot.delay), late + 0.19e-6, atol=0.1e-6)
+    assert_allclose(np.hstack(slot.frequency_offset), hertz, atol=15)
+    assert_allclose(slot.noise_power, 10**-1.2, rtol=0.15)
+    truth = gm.Detector("mmse").detect(link.channel(**imperfect), link.grid(), 10**-1.2).noise_var
+    loss = -10 * np.log10(truth.mean(axis=(0, 1, 2))) - np.hstack(slot.sinr_db)
+    assert (loss > 0).all() and (loss < 1.2).all()
+
+
+@pytest.mark.parametrize("snr_db", [-5, 10, 30])
+@pytest.mark.parametrize("dmrs", [nr.Dmrs([2]), nr.Dmrs([2, 11])])
+def test_the_variance_counts_the_estimates_error(snr_db, dmrs):
+    link = Link(prbs=8, dmrs=dmrs, antennas=16, slots=range(4))
+    slot = link.receive(link.grid(snr_db))
+    error = slot.symbols[0] - link.sent[:, link.data, :2].reshape(4, -1)
+    assert np.mean(abs(error) ** 2 / slot.noise_var[0]) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("decibels", [10, 40])
+def test_an_interferer_is_rejected(decibels):
+    link = Link([nr.User([n], "16qam") for n in (0, 2)], 6, antennas=32)
+    grid = link.grid(10)
+    clean = link.receive(grid)
+    assert_array_equal(clean.llrs, link.receive(grid, reject_interference=False).llrs)
+    jammer = gaussian(link.rng, 14, 72, 1) * gaussian(link.rng, 32)
+    grid += np.float32(10 ** (decibels / 20 - 0.5)) * jammer
+    assert not any(link.errors(link.receive(grid)))
+    assert all(link.errors(link.receive(grid, reject_interference=False)))
+
+
+def test_bad_samples_erase_what_they_touch(backend):
+    link = Link()
+    grid = link.grid()
+    grid[0, 5, 7, 2], grid[0, 9, :, 0] = np.nan, np.inf  # data
+    grid[0, 2, :, 1], grid[0, [2, 11], 4, 3] = np.nan, np.nan  # pilots that others stand in for
+    grid[..., 6], grid[..., 7] = 0, np.nan  # dead antennas
+    grid[0, :, 24:] = np.nan
+    slot, touched = link.receive(grid, backend), np.zeros(link.data.shape, bool)
+    touched[5, 7] = touched[9] = touched[:, 24:] = True
+    assert_array_equal(slot.valid[2][0], ~touched[link.data])
+    assert all(np.isfinite(llrs).all() for llrs in slot.llrs)
+    assert_array_equal(
+        np.sign(slot.llrs[2]), (1 - 2.0 * link.bits[2]) * np.repeat(slot.valid[2], 2)
+    )
+
+
+@pytest.mark.parametrize(("antennas", "prbs"), [(4, 1), (8, 3), (32, 20)])
+@pytest.mark.parametrize("snr_db", [0, 30])
+def test_a_silent_user_is_erased(antennas, prbs, snr_db):
+    link = Link(prbs=prbs, antennas=antennas, slots=range(5))
+    slot = link.receive(link.grid(snr_db, gain=np.array([1, 1, 0, 1])))
+    assert not slot.valid[1].any() and not slot.llrs[1].any() and (slot.sinr_db[1] == -np.inf).all()
+    assert slot.valid[0].mean() > 0.7 if prbs == 1 else slot.valid[0].all() and slot.valid[2].all()
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_slot_with_nothing_in_it(backend, value):
+    link = Link(slots=(0, 1))
+    grid = link.grid()
+    grid[0] = value
+    slot = link.receive(grid, backend)
+    assert not slot.valid[0][0].any() and not slot.llrs[0][0].any()
+    assert_array_equal(slot.bits[0][1], link.bits[0][1])
+
+
+@pytest.mark.parametrize(("gain", "snr_db"), [(1e-15, 30), (1e15, 30), (1, 300)])
+def test_scale_and_no_noise(gain, snr_db):
+    link = Link()
+    assert not any(link.errors(link.receive(link.grid(snr_db) * np.float32(gain))))
+
+
+@on_cpus
+def test_batches(backend, monkeypatch):
+    link = Link(slots=range(6))
+    grid, receiver = link.grid(10), nr.Receiver(**link.settings, backend=backend)
+    alone = receiver.receive(grid[4], 4)
+    monkeypatch.setattr("gpu_mimo.nr._receiver._HOST_BYTES", 600_000)
+    monkeypatch.setattr("gpu_mimo.nr._equalizer._HOST_BYTES", 1)
+    together = receiver.receive(grid.reshape(2, 3, *grid.shape[1:]), link.slots.reshape(2, 3))
+    assert alone.sinr_db[0].shape == () and together.channel.shape == (2, 3, 14, 36, 8, 4)
+    assert_close(together.llrs[1][1, 1], alone.llrs[1], 1e-4)
+    assert receiver.receive(grid[:0]).llrs[1].shape == (0, len(alone.llrs[1]))
+
+
+def test_the_widest_slot_needs_little_memory():
+    receiver = nr.Receiver(
+        [nr.User(range(4)), nr.User(range(4, 8))], 273, nr.Dmrs([2, 10], length=2)
+    )
+    grid = gaussian(np.random.default_rng(0), 14, 3276, 64)
+    grid[..., 0] *= 10
+    tracemalloc.start()
+    llrs = receiver.receive(grid).llrs
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert llrs[0].shape == (10 * 3276 * 4 * 2,) and peak < 256e6
+
+
+@pytest.mark.emulated
+def test_on_the_device_nothing_waits_or_grows(machine):
+    cupy, counts = sys.modules["cupy"], []
+    for prbs, slots in (17, 1), (30, 2):
+        link = Link(prbs=prbs, slots=range(slots), antennas=6)
+        grid, before = cupy.asarray(link.grid()), len(machine.launches) + machine.array_operations
+        slot, waits = link.receive(grid, "cuda"), machine.waits
+        assert all(isinstance(x, cupy.ndarray) for x in (*slot.llrs, *slot.sinr_db, slot.channel))
+        counts.append(len(machine.launches) + machine.array_operations - before)
+        assert machine.waits == waits == len(counts) - 1
+        assert_array_equal(slot.bits[2].get(), link.bits[2])
+    assert counts[0] == counts[1]
+
+
+def receive(shape, slot=0, **options):
+    return nr.Receiver(USERS, 2, **options).receive(np.zeros(shape), slot)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: nr.Receiver([nr.User([0, 1]), nr.User([1])], 2), "users 0 and 1 both have port 1"),
+        (lambda: nr.Receiver([nr.User([0]), nr.User([1], n_id=3)], 2), "one DMRS scrambling"),
+        (lambda: nr.Receiver(USERS, 2, nr.Dmrs(cdm_groups=1)), "port 2 is in CDM group 1"),
+        (lambda: nr.Receiver([nr.User([4])], 2), "ports 0 to 3, not 4"),
+        (lambda: nr.Receiver(USERS, 2, symbol_count=11), "within the allocated symbols, 0 to 10"),
+        (lambda: nr.Receiver(USERS, 2, nr.Dmrs([0]), symbol_count=1), "no resource element"),
+        (lambda: nr.Receiver(USERS, 2, prb_start=4, carrier_prbs=5), "at least 6"),
+        (lambda: nr.Receiver(USERS, 2, transform_precoding=True), "not support transform"),
+        (lambda: nr.Receiver(USERS, 2, frequency_hopping=True), "not support frequency hopping"),
+        (lambda: nr.Receiver([], 2), "one or more"),
+        (lambda: nr.User([0], "pi/2-bpsk"), "transform precoding"),
+        (lambda: nr.Dmrs([2, 3], length=2), "where each DMRS of length 2 begins"),
+        (lambda: nr.Dmrs(cdm_groups=3), "from 1 to 2"),
+        (lambda: nr.dmrs_symbols(3, type_a_position=3), "type_a_position=2"),
+        (lambda: nr.cyclic_prefixes(100), "whole numbers"),
+        (lambda: receive((14, 36, 4)), r"24 subcarriers.*\(14, 36, 4\).*carrier_prbs"),
+        (lambda: receive((4, 14, 24)), "14 symbols"),
+        (lambda: receive((14, 24, 4), 20), "from 0 to 19"),
+        (lambda: receive((3, 14, 24, 4), [1, 2]), "does not broadcast"),
+        (lambda: receive((14, 24, 2), method="zf"), "4 layers with 2 antennas"),
+    ],
+)
+def test_bad_calls(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_the_demo(command):
+    out = command("demo", "--uplink", "--subcarriers", 96, "--antennas", 32, "--modulation", "qpsk")
+    rows = np.array([line.split() for line in out.splitlines()[5:]], float)
+    assert len(rows) == 8 and not rows[:, -1].any()
+    assert_allclose(rows[:, 2] - rows[:, 1], 10 * np.log10(32 - 8), atol=2.5)  # the array's gain
+    assert "12 layers" in command("demo", "--uplink", "--users", 13, fails=True)
