@@ -21,7 +21,7 @@ from uplink import threshold
 import gpu_mimo as gm
 
 LENGTH = 1152
-# Antennas, streams, correlation at both ends, bits per symbol, and where MMSE's thresholds lie near.
+# Antennas, streams, correlation at both ends, bits per symbol, and MMSE's rough thresholds.
 CASES = [
     (4, 4, 0, 4, (12.5, 18.5)),
     (8, 8, 0, 4, (13.5, 20.0)),

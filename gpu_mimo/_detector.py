@@ -105,7 +105,7 @@ class Detector:
     @property
     def backend(self) -> str:
         """The name of the back end in use."""
-        return self._backend.name
+        return self._get_backend().name
 
     def __repr__(self) -> str:
         found = self._constellation

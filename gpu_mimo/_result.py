@@ -92,9 +92,9 @@ class Result:
                 "With more antennas than streams, estimate_noise() measures it"
             )
         backend = self._backend()
-        dtype = _LLRS[estimates.symbols.dtype.itemsize] if dtype is None else dtype
+        kind: Any = _LLRS[estimates.symbols.dtype.itemsize] if dtype is None else dtype
         with backend.scope() if origin.device is None else origin.scope():
-            return origin.give(demap(backend, estimates, self._constellation, dtype, scale))
+            return origin.give(demap(backend, estimates, self._constellation, kind, scale))
 
     @property
     @once

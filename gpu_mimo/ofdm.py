@@ -82,7 +82,7 @@ def demodulate(
 
 
 def _runs(values: Array, count: int, span: int) -> Array:
-    """(..., symbol, subcarrier, n) as (..., symbol x span, run, n). A short last run reaches back."""
+    """(..., symbol, subcarrier, n) as (..., symbol x span, run, n). The last run may overlap."""
     xp, (*batch, symbols, _, n) = module_of(values), values.shape
     places = np.arange(span)[:, None] + np.minimum(np.arange(0, count, span), count - span)
     whole = xp.broadcast_to(values, (*batch, symbols, count, n))

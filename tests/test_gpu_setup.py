@@ -64,7 +64,8 @@ def test_a_cupy_that_cannot_write_its_cache(tmp_path):
 def test_run_chooses_a_cuda_that_suits_the_gpu(tmp_path, driver, capabilities, extra):
     tools = tmp_path / ".venv" / "bin"
     tools.mkdir(parents=True)
-    listing = f'if [ $# = 0 ]; then echo "| CUDA Version: {driver} |"; else printf "%s\\n" {capabilities}; fi'
+    listing = f'if [ $# = 0 ]; then echo "| CUDA Version: {driver} |"; '
+    listing += f'else printf "%s\\n" {capabilities}; fi'
     for name, code in {"nvidia-smi": listing, "python": 'echo "$@"', "pip": ""}.items():
         (tools / name).write_text(f"#!/bin/sh\n{code}\n")
         (tools / name).chmod(0o755)

@@ -239,7 +239,7 @@ def test_the_widest_slot_needs_little_memory():
 @pytest.mark.emulated
 def test_on_the_device_nothing_waits_or_grows(machine):
     cupy, counts = sys.modules["cupy"], []
-    for prbs, slots in (17, 1), (30, 2):
+    for prbs, slots in (17, 2), (30, 3):
         link = Link(prbs=prbs, slots=range(slots), antennas=6)
         grid, before = cupy.asarray(link.grid()), len(machine.launches) + machine.array_operations
         slot, waits = link.receive(grid, "cuda"), machine.waits

@@ -172,7 +172,7 @@ def test_under_torch_compile():
     grid, streams, *link = ofdm_link([[1, 1]])
     transmitter = nr.PUSCHTransmitter(pusch([0]))
     receiver = gm.sionna.PUSCHReceiver(transmitter, tb_decoder=lambda logits: (logits, None))
-    detector = gm.Detector("mmse", "qpsk")
+    llrs = torch.compiler.disable(lambda y: gm.Detector("mmse", "qpsk").detect(h, y, 0.1).llrs)
     for block, arguments in [
         (
             mimo.LinearDetector(gm.sionna.lmmse_equalizer, "bit", "maxlog", "qam", 4),
@@ -188,7 +188,7 @@ def test_under_torch_compile():
             (*link, 0.0, 0.1),
         ),
         (receiver, (transmitter(2)[0],)),
-        (torch.compiler.disable(lambda: detector.detect(h, y, 0.1).llrs), ()),
+        (lambda y: llrs(2 * y), (y,)),
     ]:
         assert torch.allclose(torch.compile(block, backend="eager")(*arguments), block(*arguments))
 

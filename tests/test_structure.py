@@ -24,7 +24,8 @@ def imports():
                 relative = "." * node.level + (node.module or "")
                 source = importlib.util.resolve_name(relative, name.rpartition(".")[0])
                 for alias in node.names:
-                    choices = f"{source}.{alias.name}", source, f"{source}.__init__"
+                    member = f"{source}.{alias.name}"
+                    choices = member, f"{member}.__init__", source, f"{source}.__init__"
                     yield name, next(choice for choice in choices if choice in paths)
 
 

@@ -94,7 +94,8 @@ def _recording(args: argparse.Namespace, variables: list[Variable]) -> Recording
     if recording.streams > recording.antennas and args.method.startswith("zf"):
         raise FileError(
             f"zero forcing cannot separate more streams than antennas: channel "
-            f"{recording.channel}; use --method mmse, or {axes.advice(recording.channel, recording.received)}"
+            f"{recording.channel}; use --method mmse, or "
+            f"{axes.advice(recording.channel, recording.received)}"
         )
     named = args.channel_axes and args.received_axes
     if not named and iq.could_be_meant(recording.channel.variable, recording.received.variable):
@@ -179,7 +180,8 @@ def _decode(
             order = (*recording.batch, ANTENNA)
             level = noise.read(tile, order) if isinstance(noise, Labelled) else noise
             if recording.covariance:
-                matrices = np.reshape(level, (*np.shape(level)[:-1], recording.antennas, -1))
+                flat = np.asarray(level)
+                matrices = flat.reshape(*flat.shape[:-1], recording.antennas, -1)
                 result = detector.detect(*recording.read(tile), noise_cov=matrices)
             else:
                 result = detector.detect(*recording.read(tile), level)

@@ -37,7 +37,8 @@ def _report_versions() -> bool:
         found = gpu.versions(cupy)
     except Exception as error:  # NVRTC is only looked for now
         print(
-            f"CuPy {cupy.__version__}: cannot tell its CUDA versions ({' '.join(str(error).split())[:200]})"
+            f"CuPy {cupy.__version__}: cannot tell its CUDA versions "
+            f"({' '.join(str(error).split())[:200]})"
         )
         return False
     print(

@@ -42,7 +42,8 @@ class EnergyCheck:
         chance = 4 / count**0.5
         if not expected * (1 / _TOLERANCE - chance) < found < expected * (_TOLERANCE + chance):
             warnings.warn(
-                f"the symbols have mean energy {found:.3g}, but {self._name or 'the constellation'} "
+                f"the symbols have mean energy {found:.3g}, but "
+                f"{self._name or 'the constellation'} "
                 f"has {expected:.3g}, so bits and LLRs are probably wrong; check the scale of the "
                 "channel and the noise, or give the points that were sent with --constellation",
                 UserWarning,

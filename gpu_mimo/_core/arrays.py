@@ -105,7 +105,7 @@ def take(value: Array, name: str, home: Module) -> Array:
 
 def is_ready(array: Array) -> bool:
     flags = array.flags
-    return flags.c_contiguous and getattr(flags, "aligned", True)  # type: ignore[no-any-return]
+    return flags.c_contiguous and getattr(flags, "aligned", True)
 
 
 def ready(array: Array, dtype: Any = None) -> Array:

@@ -97,7 +97,8 @@ def _detect_block(
             )
     layout, *system = _arranged(spec, received.shape[:-1], channel, *levels)
     received = layout.arrange_vectors(received, 1, spec.dtype)
-    results = backend.detect(spec, layout, *system, received, *in_passing)
+    arrays = *system, received, *in_passing
+    results = backend.detect(spec, layout, *arrays)
     return [*_restored(spec, layout, results), *skewed]
 
 

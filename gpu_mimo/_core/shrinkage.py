@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
 
 def moments(residuals: Array, samples: Array) -> Moments:
-    """Of (..., sample, antenna) values near 1, which are worth this many independent ``samples``."""
+    """Of (..., sample, antenna) values near 1, worth this many independent ``samples``."""
     xp, (count, antennas) = module_of(residuals), residuals.shape[-2:]
     outer = residuals @ adjoint(residuals) if count < antennas else adjoint(residuals) @ residuals
     by_antenna = power(residuals).sum(axis=-2)
@@ -47,7 +47,8 @@ def shrink(backend: Backend, residuals: Array, found: Moments) -> Array:
     sample, identity = unit.swapaxes(-1, -2) @ unit.conj(), xp.eye(antennas, dtype=real)
     # Shrinking towards the mean power would turn a strong interferer into noise. So the loading
     # stops at twice the noise floor: the mean eigenvalue, weighted to leave out those far above it.
-    damped = inverse_of(backend, sample + identity)
+    damped = inverse_of(backend, sample + 2 * identity)
+    damped = damped @ damped
     floor = ((damped @ sample) * damped.conj()).real.sum(axis=(-2, -1)) / power(damped).sum(
         axis=(-2, -1)
     )

@@ -28,7 +28,7 @@ def _lengths(names: Sequence[str], stored: Sequence[str | None], shape: Shape) -
 class Labelled(NamedTuple):
     variable: Variable
     lengths: dict[str, int]
-    """By name, in the file's order. ``antenna`` and ``stream`` may each be several axes' product."""
+    """By name, in the file's order. ``antenna`` and ``stream`` may each span several axes."""
     stored: tuple[str | None, ...]
     """The name of each axis in the file; None for one that only MATLAB's two-axis minimum added."""
 
@@ -65,7 +65,8 @@ def parse(text: str | None, flag: str, needed: Names, allowed: Names) -> Names |
     single = [name for name in names if name not in (ANTENNA, STREAM)]
     if "" in names or len(set(single)) < len(single):
         raise ValueError(
-            f"{flag} needs distinct names between commas, not {text!r}; only antenna and stream may repeat"
+            f"{flag} needs distinct names between commas, not {text!r}; "
+            "only antenna and stream may repeat"
         )
     for name in ANTENNA, STREAM:
         if (name in needed and name not in names) or (name in names and name not in allowed):

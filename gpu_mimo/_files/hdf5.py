@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -48,9 +48,13 @@ class _Reader:
             # Other files were not named as input, and #refs# holds MATLAB's own bookkeeping.
             if name.startswith("#") or isinstance(group.get(name, getlink=True), h5py.ExternalLink):
                 continue
-            yield from guarded(
-                self.path, prefix + name, lambda n=name: self.item(group.get(n), prefix + n, above)
-            )  # type: ignore[misc]
+            read = partial(self.member, group, name, prefix, above)
+            yield from guarded(self.path, prefix + name, read)
+
+    def member(
+        self, group: Any, name: str, prefix: str, above: tuple[Any, ...]
+    ) -> Iterator[Variable]:
+        return self.item(group.get(name), prefix + name, above)
 
     def item(self, item: Any, name: str, above: tuple[Any, ...] = ()) -> Iterator[Variable]:
         if not isinstance(item, h5py.Dataset | h5py.Group) or item in above:

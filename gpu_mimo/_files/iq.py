@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def _complex(
 def along_axis(variable: Variable, axis: int, flag: str) -> Variable:
     if variable.shape[axis : axis + 1] != (2,) or not variable.is_real:
         raise FileError(
-            f"{flag} names an axis iq, which needs real numbers and length 2, but {variable} is {variable.dtype}"
+            f"{flag} names an axis iq, which needs real numbers and length 2, "
+            f"but {variable} is {variable.dtype}"
         )
 
     def read(spans: Spans) -> Sequence[Array]:
@@ -52,8 +54,12 @@ def along_axis(variable: Variable, axis: int, flag: str) -> Variable:
     )
 
 
+def _read_each(parts: Sequence[Variable], spans: Spans) -> Sequence[Array]:
+    return [part.read(spans) for part in parts]
+
+
 def pairs(variables: Sequence[Variable]) -> Iterator[Variable]:
-    """H for H_re and H_im; likewise for real and imag or i and q, after _, a dot or a group's name."""
+    """H for H_re and H_im; likewise for real and imag, or i and q, after any of _ . / -"""
     real = {v.name.lower(): v for v in variables if v.is_real and not v.problem}
     taken = {v.name.lower() for v in variables}
     for first in real.values():
@@ -63,9 +69,7 @@ def pairs(variables: Sequence[Variable]) -> Iterator[Variable]:
             if not found or not second or found[1].lower() in taken:
                 continue
             parts = first, second
-            whole = _complex(
-                parts, found[1], first.shape, lambda at, two=parts: [x.read(at) for x in two]
-            )  # type: ignore[misc]
+            whole = _complex(parts, found[1], first.shape, partial(_read_each, parts))
             if first.shape != second.shape:
                 whole.problem = f"parts of different shapes, {first} and {second}"
             yield whole

@@ -12,8 +12,8 @@ from .._core.constellation import canonical_name
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 
-# Tables 6.4.1.1.3-3 and -4. For a mapping type and a DMRS length: from each duration on, the symbols
-# after the first for 1, 2 and 3 additional positions.
+# Tables 6.4.1.1.3-3 and -4. For a mapping type and a DMRS length: from each duration on, the
+# symbols after the first for 1, 2 and 3 additional positions.
 _ADDITIONAL: dict[tuple[str, int], dict[int, list[list[int]]]] = {
     ("A", 1): {
         4: [[], [], []],

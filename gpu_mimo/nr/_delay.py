@@ -36,6 +36,8 @@ class Windows:
         count, half = math.ceil((blocks - size) / _HOP) + 1, per_block * size // 2
         starts = np.linspace(0, blocks - size, count).round().astype(int)
         self.size, self.per_block, self.independent = size, per_block, blocks / size
+        self.members = starts[:, None] + np.arange(size)
+        """(window, block)."""
         self.halves = (
             per_block * starts[:, None]
             + np.stack([np.arange(half), np.arange(2 * half - 1, half - 1, -1)])[:, None]
@@ -51,7 +53,7 @@ class Windows:
         self.positions = allocation.subcarriers[0, :half] - middle
         shifts = dmrs.type * (np.array(allocation.used) // dmrs.length)
         self.subcarriers = np.arange(BLOCK * size) - middle - shifts[:, None]
-        """(observation, subcarrier), counted from the middle of its pilots, as ``positions`` are."""
+        """(observation, subcarrier), from the middle of its pilots, as ``positions`` are."""
 
         # A port's delays end where they would pass for its partner's. Without one they go further.
         partnered = len(allocation.seats) > len(allocation.used)

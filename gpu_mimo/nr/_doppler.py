@@ -1,7 +1,7 @@
 """Carries a channel from the DMRS to every symbol, and says how wrong it will be there.
 
-A layer's channel turns at its frequency offset, and fades as in Clarke's model. Both follow from its
-correlation between successive DMRS. Rates are in radians per symbol.
+A layer's channel turns at its frequency offset, and fades as in Clarke's model. Both follow from
+its correlation between successive DMRS. Rates are in radians per symbol.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class Interpolation(NamedTuple):
 
 
 def correlation(channel: Array, noise: Array) -> Array:
-    """From one DMRS to the next, of (slot, subcarrier, DMRS, antenna, layer) that holds ``noise``."""
+    """From one DMRS to the next, of (slot, subcarrier, DMRS, antenna, layer) with ``noise``."""
     xp = module_of(channel)
     if channel.shape[2] == 1:
         return xp.ones(noise.shape, np.complex128)

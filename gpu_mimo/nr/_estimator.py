@@ -1,4 +1,4 @@
-"""From observations to the channel, its error, and residuals that hold the noise and interference."""
+"""From observations to the channel, its error, and the noise and interference."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from .._core.backend import Backend
 from .._core.types import Array
 from . import _delay, _doppler
 from ._allocation import BLOCK, Allocation
+from ._disturbance import Disturbance, Residuals, disturbance, suppressor
 from ._pilots import Observations
+
+_LEAKAGE = 3e-4
 
 
 class Estimate(NamedTuple):
@@ -32,15 +35,6 @@ class Estimate(NamedTuple):
     """These four are (layer,), in the units of ``_delay`` and ``_doppler``."""
 
 
-class Residuals(NamedTuple):
-    values: Array
-    """(slot, block, sample, antenna)."""
-    scale: Array
-    """(slot,): from their power to that of the noise in the data."""
-    independent: Array
-    """(slot,): how many independent samples a block's are worth."""
-
-
 def _residuals(
     backend: Backend,
     allocation: Allocation,
@@ -51,8 +45,8 @@ def _residuals(
 ) -> Residuals:
     xp, (slots, observations, _, occasions, antennas) = module_of(snapshots), seen.values.shape
     blocks, per_block = len(allocation.blocks), windows.per_block
-    alone = (x.reshape(-1, 1, *x.shape[2:]) for x in (filters, snapshots))
-    left = backend.smooth(*alone, np.zeros(1, int), windows.among_windows(per_block))  # type: ignore[call-arg]
+    one, other = (x.reshape(-1, 1, *x.shape[2:]) for x in (filters, snapshots))
+    left = backend.smooth(one, other, np.zeros(1, int), windows.among_windows(per_block))
     left = left.reshape(slots, -1, *left.shape[1:3])
     if unused := [n for n in range(observations) if n not in allocation.used]:
         rest = xp.take(seen.values, xp.asarray(unused), axis=1)
@@ -80,24 +74,70 @@ def _delays(
     return mean, xp.sqrt((shares * (delays - mean[..., None]) ** 2).sum(axis=-1))
 
 
+class _Fit(NamedTuple):
+    profile: _delay.Profile
+    smoother: _delay.Smoother
+    disturbance: Disturbance
+    suppressor: Array | None
+    """(slot, window, antenna, antenna): what the statistics were taken through."""
+
+
+def _fit(
+    backend: Backend,
+    allocation: Allocation,
+    windows: _delay.Windows,
+    seen: Observations,
+    snapshots: Array,
+    reject: bool,
+) -> _Fit:
+    """Smoothing treats all antennas alike, so the interference that it lets through is rejected
+    later with the rest. Under a strong interferer it is therefore fitted again, to what is left.
+    """
+    occasions, antennas = seen.values.shape[3:]
+
+    def to(values: Array) -> tuple[_delay.Profile, _delay.Smoother, Residuals]:
+        profile = _delay.learn(backend, windows, values)
+        smoother = _delay.design(backend, windows, profile, occasions, values.dtype)
+        filters = smoother.residual_filters
+        return profile, smoother, _residuals(backend, allocation, windows, seen, snapshots, filters)
+
+    profile, smoother, residuals = to(snapshots)
+    if not reject or module_of(snapshots) is np:  # a GPU would have to wait to see if this will do
+        found = disturbance(backend, residuals, reject)
+        if not reject or not (found.power > 2 * found.level).any():
+            return _Fit(profile, smoother, found, None)
+    through = suppressor(backend, residuals, windows.members)
+    cleaned = snapshots.reshape(*snapshots.shape[:3], -1, antennas) @ through[:, None]
+    profile, smoother, residuals = to(cleaned.reshape(snapshots.shape))
+    return _Fit(profile, smoother, disturbance(backend, residuals, True), through)
+
+
 def estimate(
-    backend: Backend, allocation: Allocation, windows: _delay.Windows, seen: Observations
-) -> tuple[Estimate, Residuals]:
+    backend: Backend,
+    allocation: Allocation,
+    windows: _delay.Windows,
+    seen: Observations,
+    reject: bool,
+) -> tuple[Estimate, Disturbance]:
     xp, (slots, count, pilots, occasions, antennas) = module_of(seen.values), seen.values.shape
     seats, dtype, real = xp.asarray(allocation.seats), seen.values.dtype, seen.values.real.dtype
     snapshots = ready(windows.fold(seen.values.reshape(slots, count, pilots, -1), allocation.used))
-    profile = _delay.learn(backend, windows, snapshots)
-    smoother = _delay.design(backend, windows, profile, occasions, dtype)
+    profile, smoother, disturbed, through = _fit(
+        backend, allocation, windows, seen, snapshots, reject
+    )
 
     def by_layer(values: Array) -> Array:
         return xp.take(values.reshape(slots, 2 * len(allocation.used), -1), seats, axis=1)
 
     powers, captured, passed = map(by_layer, (profile.powers, smoother.captured, smoother.noise))
     noise, shift = (xp.take(x, seats // 2, axis=1) for x in (profile.noise, profile.shift))
-    # A layer is silent unless its estimate holds more than chance would put there.
+    # A layer is silent unless its estimate holds more than chance would put there, and than leaks
+    # from the port that shares its pilots.
     signal, trials = captured - passed / occasions, antennas * occasions * windows.independent
     snr = signal.mean(axis=-1) / (passed.mean(axis=-1) + 1e-60)
-    snr = xp.where(snr > 3.5 / trials**0.5 + 4 / trials, snr, 0)
+    partner = xp.take(smoother.captured.mean(axis=-1).reshape(slots, -1), seats ^ 1, axis=1)
+    leak = xp.minimum(_LEAKAGE * partner / (passed.mean(axis=-1) + 1e-60), 10)
+    snr = xp.where(snr > 3.5 / trials**0.5 + 4 / trials + leak, snr, 0)
 
     filters = by_layer(smoother.filters).reshape(slots, len(seats), *smoother.filters.shape[3:])
     filters *= seen.scale.astype(real)[:, None, None, None]
@@ -105,10 +145,11 @@ def estimate(
     channel = backend.smooth(filters, snapshots, np.array(allocation.seats) // 2, places)
     channel = channel.reshape(slots, -1, occasions, antennas, len(seats))
     in_window = xp.asarray(places % (BLOCK * windows.size))
-    enough = np.s_[
-        2 :: 4 if windows.independent < 2 else 12
-    ]  # subcarriers to measure the fading on
+    enough = np.s_[2 :: 4 if windows.independent < 2 else 12]  # to measure the fading on
     some = channel[:, enough] * (1 / seen.scale).astype(real)[:, None, None, None, None]
+    if through is not None:
+        mine = xp.take(through, xp.asarray(places[enough] // (BLOCK * windows.size)), axis=1)
+        some = mine.swapaxes(-1, -2)[:, :, None] @ some
     correlation = _doppler.correlation(
         some, xp.take(passed, in_window[enough], axis=2).mean(axis=2)
     )
@@ -130,6 +171,4 @@ def estimate(
         time.offset,
         time.spread,
     )
-    return found, _residuals(
-        backend, allocation, windows, seen, snapshots, smoother.residual_filters
-    )
+    return found, disturbed

@@ -1,4 +1,4 @@
-"""Takes the DMRS out of a grid, mends what is not finite, and undoes the codes that all ports share."""
+"""Takes the DMRS out of a grid, mends what is not finite, and undoes the shared codes."""
 
 from __future__ import annotations
 

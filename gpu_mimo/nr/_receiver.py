@@ -18,7 +18,7 @@ from .._detector import Detector, method_of
 from ._allocation import BLOCK, Allocation
 from ._config import Dmrs, User, numerology
 from ._delay import Windows
-from ._equalizer import disturbance, equalize
+from ._equalizer import equalize
 from ._estimator import Estimate, estimate
 from ._pilots import observe
 from ._slot import Slot
@@ -184,7 +184,8 @@ class Receiver:
             else:
                 fields = self._in_parts(grid, numbers, home)
             fields = [field.reshape(batch + field.shape[1:]) for field in fields]
-        estimates, (noise, *rest) = Estimates(*fields[:3], True), fields[3:]  # type: ignore[call-arg]
+        symbols, lost, deviation, noise, *rest = fields
+        estimates = Estimates(symbols, lost, deviation, True)
         rates = 15e3 * 2**self._numerology, 1e3 * 2**self._numerology * self._grid_shape[0]
         return Slot(self._users, estimates, Estimate(*rest), noise, rates, origin, self._detector)
 
@@ -211,8 +212,9 @@ class Receiver:
         grid = move(grid, xp).astype(complex_dtype(grid.dtype), copy=False)
         with np.errstate(all="ignore"), serial_blas() if xp is np else ANYWHERE:
             seen = observe(allocation, grid, numbers)
-            found, residuals = estimate(backend, allocation, self._windows, seen)
-            power, level, whitener = disturbance(backend, residuals, self._reject)
+            found, (power, level, whitener) = estimate(
+                backend, allocation, self._windows, seen, self._reject
+            )
             if seen.dead is not None:
                 grid = xp.where(seen.dead[:, None, None], 0, grid)
                 level = xp.where(seen.unknown, np.inf, level)

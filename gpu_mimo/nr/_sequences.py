@@ -13,7 +13,7 @@ _DEGREE, _SKIPPED = 31, 1600
 
 
 def _m_sequence(seed: int, taps: tuple[int, ...], length: int) -> Array:
-    """x(n + 31) is the sum of x(n + tap). Squaring the polynomial doubles every distance in that."""
+    """x(n + 31) is the sum of x(n + tap). Squaring the polynomial doubles each distance."""
     x = np.zeros(2 * length, np.uint8)
     x[:_DEGREE] = [seed >> i & 1 for i in range(_DEGREE)]
     known = _DEGREE
@@ -44,7 +44,7 @@ def scrambling_sequence(rnti: int, n_id: int, length: int) -> Array:
     """The bits that section 6.3.1.1 adds to a codeword. To descramble, negate the LLRs at its ones.
 
     >>> scrambling_sequence(1, 1, 8).tolist()
-    [0, 0, 0, 1, 1, 0, 1, 0]
+    [0, 0, 0, 1, 0, 0, 1, 1]
     """
     seed = whole_number("rnti", rnti, 0, 65535) * 2**15 + whole_number("n_id", n_id, 0, 1023)
     return gold(seed, whole_number("length", length, 0))

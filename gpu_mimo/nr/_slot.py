@@ -115,7 +115,7 @@ class Slot:
     @property
     @once
     def sinr_db(self) -> ByUser:
-        """After equalization: 1 over the valid symbols' mean ``noise_var``; -inf if there are none."""
+        """After equalization: 1 over the valid symbols' mean ``noise_var``; -inf with none."""
 
         def sinr(result: Result) -> Array:
             xp, valid = module_of(result.valid), result.valid

@@ -78,7 +78,7 @@ class EPDetector(Block):  # type: ignore[misc]
 
 
 class LinearDetector(ofdm.detection.OFDMDetector):  # type: ignore[misc]
-    """In place of ``sionna.phy.ofdm.LinearDetector``: ``(y, h_hat, err_var, no)`` to LLRs or logits.
+    """In place of ``sionna.phy.ofdm.LinearDetector``: ``(y, h_hat, err_var, no)`` to logits.
 
     ``equalizer`` is ``"lmmse"`` or ``"zf"``. The noise and the estimation error stay variances, and
     streams meant for other receivers are detected too and then dropped, so no covariance is built.

@@ -104,7 +104,8 @@ class PUSCHReceiver(Block):  # type: ignore[misc]
         expected = (self._resource_grid.num_ofdm_symbols, self._resource_grid.fft_size)
         if y.ndim != 5 or y.shape[1] != 1 or y.shape[3:] != expected:
             raise ValueError(
-                f"y must be (batch, 1, antennas, {expected[0]}, {expected[1]}), not {tuple(y.shape)}"
+                f"y must be (batch, 1, antennas, {expected[0]}, {expected[1]}), "
+                f"not {tuple(y.shape)}"
             )
         grid = y[:, 0].permute(0, 2, 3, 1).contiguous()  # Sionna's has only the allocated symbols
         grid = (

@@ -12,7 +12,8 @@ from .._detector import Detector
 from .._result import Result
 
 ERASED_VARIANCE = 1e30
-_Arguments, _Returned = ParamSpec("_Arguments"), TypeVar("_Returned")
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
 
 
 def uncompiled(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:

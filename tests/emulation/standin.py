@@ -17,9 +17,8 @@ from . import compiler, device_array
 from .device_array import Machine, current, lifted, ndarray, record, unwrap, wrap
 
 FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp eye floor frexp full
-hypot repeat rint
-cos isfinite ldexp log10 maximum minimum moveaxis ones ones_like sqrt stack take tile triu where zeros
-zeros_like"""
+cos hypot isfinite ldexp log10 maximum minimum moveaxis ones ones_like repeat rint sqrt stack take
+tile triu where zeros zeros_like"""
 ATTRIBUTES = {
     "MaxThreadsPerBlock": 1024,
     "MaxRegistersPerBlock": 65536,
