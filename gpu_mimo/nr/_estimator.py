@@ -135,7 +135,11 @@ def estimate(
     # from the port that shares its pilots.
     signal, trials = captured - passed / occasions, antennas * occasions * windows.independent
     snr = signal.mean(axis=-1) / (passed.mean(axis=-1) + 1e-60)
-    partner = xp.take(smoother.captured.mean(axis=-1).reshape(slots, -1), seats ^ 1, axis=1)
+    partner = xp.take(
+        smoother.captured.mean(axis=-1).reshape(slots, -1),
+        xp.asarray(np.array(allocation.seats) ^ 1),
+        axis=1,
+    )
     leak = xp.minimum(_LEAKAGE * partner / (passed.mean(axis=-1) + 1e-60), 10)
     snr = xp.where(snr > 3.5 / trials**0.5 + 4 / trials + leak, snr, 0)
 
