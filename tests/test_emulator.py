@@ -1,5 +1,6 @@
 """The kernels under sanitizers, and proof that the emulator and the stand-in catch faults."""
 
+import re
 import sys
 
 import numpy as np
@@ -105,7 +106,8 @@ WRONG = AssertionError, "Not equal"
     ],
 )
 def test_a_planted_fault_is_caught(machine, sanitizer, fault, outcome, case):
-    machine.sanitizer, machine.edit = sanitizer, lambda source: source.replace(*fault)
+    machine.sanitizer = sanitizer
+    machine.edit = lambda source: re.sub(" +//", "  //", source).replace(*fault)
     with pytest.raises(outcome[0], match=outcome[1]):
         exercise(*case)
 
