@@ -30,21 +30,40 @@ class Prefetcher {
 
     void start() { pace_ = least<Index>(lines_ / steps_ + 1, 32); }
 
-    GM_INLINE void step() {
-        ++taken_;
-        for (int n = pace_; n > 0; --n, at_ += line_bytes) {
-            if (at_ >= end_) {
-                if (next_ == count_) return;
-                at_ = runs_[next_].at, end_ = runs_[next_].end;
-                ++next_;
-            }
-            prefetch(at_, 0);
-        }
+    // Before a loop over `rows` rows, which calls row() for each. With AVX-512 the arithmetic is over
+    // so soon that the lines have to go out one to a row. Narrower vectors have no issue slot to
+    // spare for that.
+    GM_INLINE std::uintptr_t begin(int rows, const void* idle) {
+        if constexpr (!by_row) return step(), 0;
+        if (at_ >= end_ && !next_run()) return (std::uintptr_t)idle;
+        at_ += rows * line_bytes;
+        return at_ - rows * line_bytes;
+    }
+
+    static GM_INLINE void row(std::uintptr_t start, int i) {
+        if constexpr (by_row) prefetch(start, i);
     }
 
     static constexpr int capacity = 64;
 
   private:
+    static constexpr bool by_row = vector_bytes == 64;
+
+    GM_INLINE bool next_run() {
+        if (next_ == count_) return false;
+        at_ = runs_[next_].at, end_ = runs_[next_].end;
+        ++next_;
+        return true;
+    }
+
+    GM_INLINE void step() {
+        ++taken_;
+        for (int n = pace_; n > 0; --n, at_ += line_bytes) {
+            if (at_ >= end_ && !next_run()) return;
+            prefetch(at_, 0);
+        }
+    }
+
     struct {
         std::uintptr_t at, end;
     } runs_[capacity];

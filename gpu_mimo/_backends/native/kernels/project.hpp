@@ -22,11 +22,12 @@ GM_INLINE void inner_products(Group<T>& g, const Cx<T>* a, const Cx<T>* v, int r
     // One column offers too few sums to hide their latency, so it keeps the cross terms apart.
     constexpr bool apart = P == 1;
     const Index stride = g.stride;
-    g.ahead.step();
+    const auto ahead = g.ahead.begin(rows, a);
     Vec<T> cross[2 * P * C];
     GM_UNROLL
     for (int n = 0; n < 2 * P * C; ++n) out[n] = cross[n] = Vec<T>{};
     for (int i = 0; i < rows; ++i) {
+        Prefetcher::row(ahead, i);
         Cx<T> y[C];
         GM_UNROLL
         for (int c = 0; c < C; ++c) y[c] = {v[c * stride + i].re, v[c * stride + i].im};
@@ -81,8 +82,9 @@ GM_INLINE void project_block(Group<T>& g, int k, Cx<T>* v, Rows rows, bool overl
         }
     }
 
-    g.ahead.step();
+    const auto ahead = g.ahead.begin(rows.end - rows.first, a);
     for (int i = rows.first; i < rows.end; ++i) {
+        Prefetcher::row(ahead, i - rows.first);
         Vec<T> re[C], im[C];
         GM_UNROLL
         for (int c = 0; c < C; ++c) re[c] = v[c * stride + i].re, im[c] = v[c * stride + i].im;
