@@ -272,7 +272,7 @@ def test_cells_struct_arrays_and_sparse_matrices(decode, write):
         )
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", " \n"])
 def test_octave_text_of_three_axes(decode, newline):
     body = "# ndims: 3\n 7 6 2\n" + "\n".join(
         f" ({z.real:.17g},{z.imag:.17g})" for z in H.ravel("F")
@@ -281,7 +281,7 @@ def test_octave_text_of_three_axes(decode, newline):
         "f", "function handle", "@<anonymous>\n@(x) H\n# length: 1\n" + octave_matrix("H", 1)
     )
     text = octave_record("H", "complex matrix", body) + handle + octave_matrix("y", Y)
-    decode.path.write_text(text, newline=newline)
+    decode.path.write_bytes(text.replace("\n", newline).encode())
     assert_close(decode(None, None)["symbols"], SENT, 1e-12)
     decode.path.write_text(text[:-9])
     assert "truncated" in decode(None, None, fails=True)

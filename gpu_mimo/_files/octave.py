@@ -32,11 +32,8 @@ def _records(text: bytes, at: int, count: float) -> tuple[list[_Record], int]:
     """Up to ``count`` variables from ``at`` on, and where they end."""
     found: list[_Record] = []
     while len(found) < count and (head := _RECORD.search(text, at)):
-        name, kind, at = (
-            head[1].decode(errors="replace"),
-            head[2].decode(errors="replace"),
-            head.end(),
-        )
+        name, kind = (word.decode(errors="replace").strip() for word in head.groups())
+        at = head.end()
         settings, shape = {}, (1, 1)
         while (line := _SETTING.match(text, at)) and line[1] != b"name":
             settings[line[1].decode()], at = line[2], line.end()
