@@ -19,9 +19,8 @@ __all__ = ["demodulate", "estimate_channel", "remove_common_phase"]
 def _complex(origin: Origin, **values: Array) -> list[Array]:
     """The arrays in one place, in the precision of the first."""
     arrays = [as_array(value, name) for name, value in values.items()]
-    xp = np if origin.device is None else next(x for x in map(module_of, arrays) if x is not np)
     dtype = complex_dtype(arrays[0].dtype)
-    return [move(array, xp).astype(dtype, copy=False) for array in arrays]
+    return [move(array, origin.xp).astype(dtype, copy=False) for array in arrays]
 
 
 def _indices(values: Array, name: str, size: int) -> Array:

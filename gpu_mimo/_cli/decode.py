@@ -114,21 +114,18 @@ def _given_noise(
         return float(args.noise_var)
     noise_axes = axes.parse(args.noise_axes, "--noise-axes", (), (ANTENNA,))
     named = bool(args.channel_axes or args.received_axes)
-    if args.noise_cov or (
-        args.noise_var is None and not names.matches(variables, "noise-var", None)
+    if not args.noise_cov and (
+        args.noise_var is not None or names.matches(variables, "noise-var", None)
     ):
-        if args.noise_cov or names.matches(variables, "noise-cov", None):
-            covariance = names.choose(variables, "noise-cov", args.noise_cov)
-            recording.covariance = axes.label_covariance(
-                covariance, noise_axes, recording.batch, recording.antennas, named
-            )
-        return recording.covariance
-    return axes.label_noise(
-        names.choose(variables, "noise-var", args.noise_var),
-        noise_axes,
-        {**recording.batch, ANTENNA: recording.antennas},
-        named,
-    )
+        variance = names.choose(variables, "noise-var", args.noise_var)
+        lengths = {**recording.batch, ANTENNA: recording.antennas}
+        return axes.label_noise(variance, noise_axes, lengths, named)
+    if args.noise_cov or names.matches(variables, "noise-cov", None):
+        covariance = names.choose(variables, "noise-cov", args.noise_cov)
+        recording.covariance = axes.label_covariance(
+            covariance, noise_axes, recording.batch, recording.antennas, named
+        )
+    return recording.covariance
 
 
 def _points(args: argparse.Namespace, variables: list[Variable]) -> Variable | None:

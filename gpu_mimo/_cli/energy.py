@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from .._core.arrays import power
-from .._core.constellation import Constellation, map_bits
+from .._core.constellation import Constellation
 from .._result import Result
 
 _SAMPLE, _TOLERANCE = 1 << 16, 1.3
@@ -17,13 +17,11 @@ class EnergyCheck:
     """Looks at a sample of each part of a recording."""
 
     def __init__(self, constellation: Constellation) -> None:
-        bits, self._name, points = constellation
-        labels = np.arange(2**bits)[:, None] >> np.arange(bits) & 1
-        self._powers = power(np.array(points) if points else map_bits(np, labels))
+        self._name, self._energy = constellation.name, constellation.energy
         self._sums = np.zeros(2)
 
     def add(self, result: Result) -> None:
-        size, expected = result.symbols.size, self._powers.mean()
+        size, expected = result.symbols.size, self._energy
         sample = np.linspace(0, size, min(size, _SAMPLE), endpoint=False).astype(int)
         found = power(result.symbols.flat[sample].astype(complex))
         noise = np.zeros(len(sample)) if result.noise_var is None else result.noise_var.flat[sample]
@@ -37,7 +35,7 @@ class EnergyCheck:
         count, total = self._sums
         if count < 1:
             return
-        found, expected = total / count, self._powers.mean()
+        found, expected = total / count, self._energy
         # One weighted symbol's energy deviates by about the mean; allow four deviations.
         chance = 4 / count**0.5
         if not expected * (1 / _TOLERANCE - chance) < found < expected * (_TOLERANCE + chance):

@@ -21,6 +21,7 @@ LLR_LIMIT = 1e30
 """LLRs saturate here: far beyond certainty, and a decoder can still add them in float32."""
 
 _ROOT_HALF = math.sqrt(0.5)
+BPSK_AXIS = complex(_ROOT_HALF, _ROOT_HALF)
 
 
 def canonical_name(modulation: object) -> str:
@@ -67,7 +68,7 @@ def map_bits(xp: Module, bits: Array) -> Array:
     count = bits.shape[-1]
     signs = 1 - 2 * bits.astype(xp.float64)
     if count == 1:
-        return (signs[..., 0] * complex(_ROOT_HALF, _ROOT_HALF)).astype(xp.complex64)
+        return (signs[..., 0] * BPSK_AXIS).astype(xp.complex64)
     amplitude = signs[..., -2:]
     for level in range(1, count // 2):
         first = count - 2 * level - 2

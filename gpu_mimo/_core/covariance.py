@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import module_of
+from .arrays import adjoint, module_of
 from .layout import Layout
 from .types import Array, Module
 
@@ -56,7 +56,7 @@ def find_skewed(matrices: Array) -> Array:
     xp = module_of(matrices)
     matrices = matrices.astype(precision_of(matrices.dtype, np.dtype("c8"))[0], copy=False)
     with np.errstate(all="ignore"):
-        gap = xp.abs(_parts(matrices - matrices.conj().swapaxes(-1, -2))).max(axis=(-2, -1))
+        gap = xp.abs(_parts(matrices - adjoint(matrices))).max(axis=(-2, -1))
         power = xp.abs(xp.diagonal(matrices, axis1=-2, axis2=-1).real).max(axis=-1)
         return xp.asarray(gap > HERMITIAN_TOLERANCE * power)
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._core.types import Array, Shape
-from .variable import PARTS, FileError, Variable
+from .variable import PARTS, FileError, Variable, from_parts
 
 IQ = "iq"
 HINT = (
@@ -27,9 +27,7 @@ def _complex(
 
     def fetch(spans: Spans) -> Array:
         real, imag = read(spans)
-        joined = np.empty(real.shape, dtype)
-        joined.real, joined.imag = real, imag
-        return joined
+        return from_parts(real, imag, dtype)
 
     streams = all(part.streams for part in parts)
     return replace(

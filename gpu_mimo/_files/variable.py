@@ -45,14 +45,16 @@ def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     return None
 
 
+def from_parts(real: Array, imag: Array, dtype: Any) -> Array:
+    whole = np.empty(real.shape, dtype)
+    whole.real, whole.imag = real, imag
+    return whole
+
+
 def joined(values: Array, dtype: Any) -> Array:
     """Compounds of a real and an imaginary field as complex ``dtype``; anything else as it is."""
     fields = _complex_fields(values.dtype)
-    if fields is None:
-        return values
-    whole = np.empty(values.shape, dtype)
-    whole.real, whole.imag = values[fields[0]], values[fields[1]]
-    return whole
+    return values if fields is None else from_parts(values[fields[0]], values[fields[1]], dtype)
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core import shrinkage
-from .._core.arrays import Origin, compact, complex_dtype, module_of, take
+from .._core.arrays import Origin, adjoint, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
 from .._core.blocks import Operand, Work, run
 from .._core.checks import check_channel, check_received
@@ -47,7 +47,7 @@ def residual_noise(detector: Detector, channel: Array, received: Array) -> Array
 
         def compute(backend: Backend, block: Array, y: Array) -> Sequence[Array]:
             xp, rows = backend.xp, basis(backend, spec, block)
-            residual = y - (y @ rows.conj().swapaxes(-1, -2)) @ rows
+            residual = y - (y @ adjoint(rows)) @ rows
             # An antenna that is switched off holds neither signal nor noise.
             live = ((block != 0).any(axis=-1)[:, None] | (y != 0)).sum(axis=-1)
             live = xp.where((y != 0).any(axis=-1), live, m)

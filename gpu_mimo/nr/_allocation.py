@@ -119,8 +119,9 @@ class Allocation:
     def dmrs_grid(self, slot: int) -> Array:
         """(symbol, subcarrier, layer): what each layer sends as its DMRS."""
         grid = np.zeros((*self.is_data.shape, len(self.ports)), np.complex64)
+        sequences = self.sequences(slot)
         for layer, (group, time_cover, frequency_cover) in enumerate(self.ports):
-            values = self.boost * self.sequences(slot)[:, :, group]
+            values = self.boost * sequences[:, :, group]
             values[:, 1:] *= 1 - 2 * time_cover
             values[:, :, 1::2] *= 1 - 2 * frequency_cover
             grid[self.occasions[:, :, None], self.subcarriers[group], layer] = values

@@ -44,14 +44,13 @@ def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturb
     xp, samples = module_of(values), independent[:, None]
     moments = shrinkage.moments(values, samples)
     level = xp.maximum(_steadied(moments.level, samples * values.shape[-1]), 1e-15)
-    coloured = moments.coloured & reject
-    if xp is np and not coloured.any():
+    if not reject or (xp is np and not moments.coloured.any()):
         return Disturbance(level * scale[:, None], level * scale[:, None], None)
-    covariance = shrinkage.shrink(backend, values, moments._replace(coloured=coloured))
+    covariance = shrinkage.shrink(backend, values, moments)
     whitener = backend.whiteners(covariance, values.dtype, float(np.finfo(values.dtype).eps))[0]
     gain = power(whitener).sum(axis=(-2, -1)) / values.shape[-1]
     whitener *= (1 / xp.sqrt(gain))[..., None, None]
-    left = xp.where(coloured, moments.level / gain, level)
+    left = xp.where(moments.coloured, moments.level / gain, level)
     return Disturbance(level * scale[:, None], left * scale[:, None], whitener)
 
 

@@ -134,13 +134,14 @@ def estimate(
     # A layer is silent unless its estimate holds more than chance would put there, and than leaks
     # from the port that shares its pilots.
     signal, trials = captured - passed / occasions, antennas * occasions * windows.independent
-    snr = signal.mean(axis=-1) / (passed.mean(axis=-1) + 1e-60)
+    left_noise = passed.mean(axis=-1) + 1e-60
+    snr = signal.mean(axis=-1) / left_noise
     partner = xp.take(
         smoother.captured.mean(axis=-1).reshape(slots, -1),
         xp.asarray(np.array(allocation.seats) ^ 1),
         axis=1,
     )
-    leak = xp.minimum(_LEAKAGE * partner / (passed.mean(axis=-1) + 1e-60), 10)
+    leak = xp.minimum(_LEAKAGE * partner / left_noise, 10)
     snr = xp.where(snr > 3.5 / trials**0.5 + 4 / trials + leak, snr, 0)
 
     filters = by_layer(smoother.filters).reshape(slots, len(seats), *smoother.filters.shape[3:])

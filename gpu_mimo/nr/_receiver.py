@@ -160,7 +160,7 @@ class Receiver:
                 lowest subcarrier first.
             slot: The slot's number in its frame; for a batch, one for all or one for each.
         """
-        origin = Origin.of(grid)._replace(dask=False)
+        origin = Origin.of(grid)
         scope, home = self._detector._place(origin)
         with scope:
             grid = take(grid, "grid", home)

@@ -8,12 +8,11 @@ import numpy as np
 
 from ..._core.arrays import power
 from ..._core.backend import Spec
-from ..._core.constellation import LLR_LIMIT, grids, posterior
+from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, posterior
 from ..._core.types import Array, Module
 from .scaling import Stack
 from .variances import Errors, linear_bias
 
-_DIAGONAL = complex(0.5**0.5, 0.5**0.5)  # on which BPSK lies
 _MOST_DOUBT = 1e12
 
 
@@ -49,8 +48,8 @@ def _decide(
 ) -> tuple[Array, Array]:
     """The posterior mean and variance of symbols on the grid of odd integers."""
     if bpsk:
-        mean, variance = posterior(xp, (symbol * _DIAGONAL.conjugate()).real, weight, top, most)
-        return mean.astype(symbol.dtype) * _DIAGONAL, variance
+        mean, variance = posterior(xp, (symbol * BPSK_AXIS.conjugate()).real, weight, top, most)
+        return mean.astype(symbol.dtype) * BPSK_AXIS, variance
     mean, variance = posterior(xp, xp.stack([symbol.real, symbol.imag]), weight, top, most)
     return mean[0] + mean[1].astype(symbol.dtype) * 1j, variance[0] + variance[1]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import power
 from ..._core.backend import Spec
-from ..._core.constellation import LLR_LIMIT, grids, posterior
+from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, posterior
 from ..._core.types import Array, Module
 from .elimination import remove
 from .scaling import reciprocal_power
@@ -18,7 +18,6 @@ from .variances import linear_bias
 # The kernels have the same constants.
 _NOISE_FLOOR = 64  # machine epsilons of the channel's largest entry
 _LEAST_VARIANCE, _LEAST_PRECISION, _STEP = 1e-6, 1e-4, 0.1
-_DIAGONAL = complex(0.5**0.5, 0.5**0.5)
 
 
 def triangularise(
@@ -83,7 +82,7 @@ def propagate(
     (n, count, m), k, bpsk = received.shape, spec.columns, spec.orders[0] == 1
     y, one = received * weights[:, None, :], xp.ones_like(gain)
     z = xp.stack([remove(y, q[:, j], one, m) for j in range(k)], axis=2) * gain[:, None, None]
-    z = xp.ascontiguousarray(z * _DIAGONAL.conjugate() if bpsk else z)
+    z = xp.ascontiguousarray(z * BPSK_AXIS.conjugate() if bpsk else z)
     z = z.view(spec.real).reshape(n * count, 2 * k)
     r = xp.repeat(_real_form(xp, spec, r), count, axis=0)
     unit, top, most = grids(xp, tuple(bits for bits in spec.orders for _ in range(2)), spec.real)
@@ -109,5 +108,5 @@ def propagate(
     erased = ~xp.isfinite(deviation).all(axis=2)
     symbols = xp.where(erased, 0, mean.view(spec.dtype)) + (z * 0).sum(axis=1, keepdims=True)
     deviation = xp.where(erased, complex(np.inf, np.inf), deviation.view(spec.dtype)[:, :, 0])
-    symbols = symbols * _DIAGONAL if bpsk else symbols
+    symbols = symbols * BPSK_AXIS if bpsk else symbols
     return symbols.reshape(n, count, k), deviation.reshape(n, count, k)
