@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from ._backends import get_backend
+from ._backends.placement import Placement, Request
 from ._core import problem
-from ._core.arrays import ANYWHERE, Origin, on_device, take
+from ._core.arrays import Origin, on_device, take
 from ._core.backend import Backend
 from ._core.checks import whole_number
 from ._core.constellation import Constellation
 from ._core.plan import Method
-from ._core.types import Array, Module
+from ._core.types import Array
 from ._result import Result
 
 METHODS = ("zf", "mmse", "zf-sic", "mmse-sic", "ep")
@@ -72,10 +71,7 @@ class Detector:
         device: int | None = None,
     ) -> None:
         self._configure(method, modulation, iterations)
-        threads = None if threads is None else whole_number("threads", threads, 1)
-        device = None if device is None else whole_number("device", device, 0)
-        self._request = (backend, threads, device)
-        self._resolved: Backend | None = get_backend(*self._request)
+        self._placement = Placement.of(backend, threads, device)
 
     def _configure(self, method: str, modulation: Any, iterations: int | None) -> None:
         name, iterations = parse_method(method, iterations)
@@ -117,31 +113,20 @@ class Detector:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        settings = {"_method": self.method, "_modulation": self.modulation}
-        return {**settings, "_iterations": self.iterations, "_request": self._request}
+        return {
+            "_method": self.method,
+            "_modulation": self.modulation,
+            "_iterations": self.iterations,
+            "_request": tuple(self._placement.request),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._configure(state["_method"], state["_modulation"], state.get("_iterations"))
-        # Not found until it is used: a Dask scheduler unpickles tasks, and may have no GPU.
-        self._request, self._resolved = state["_request"], None
+        self._placement = Placement(Request(*state["_request"]))
 
     def _get_backend(self) -> Backend:
-        if self._resolved is None:
-            self._resolved = get_backend(*self._request)
-        return self._resolved
-
-    _backend = property(_get_backend)
-
-    def _place(self, origin: Origin) -> tuple[AbstractContextManager[Any], Module]:
-        """The device and stream to work in, and the module whose arrays hold the results."""
-        backend, device = self._get_backend(), self._request[2]
-        if origin.device is None:
-            return ANYWHERE if backend.xp is np else backend.scope(), np
-        if device is not None and device != origin.device and backend.xp is not np:
-            raise ValueError(
-                f"the arrays are on GPU {origin.device}, but the detector has device={device}"
-            )
-        return origin.scope(), backend.xp
+        """A pickled ``Result`` refers to this by name."""
+        return self._placement.backend
 
     def detect(
         self,
@@ -168,7 +153,7 @@ class Detector:
             from ._dask import detect_lazily
 
             return detect_lazily(self.detect, channel, received, noise_var, noise_cov, streams)
-        scope, home = self._place(origin)
+        scope, home = self._placement.place(origin)
         with scope:
             estimates = problem.detect(
                 self._get_backend(),
@@ -192,7 +177,8 @@ class Detector:
     ) -> Prepared:
         """Eliminate ``channel`` now, for vectors that arrive later. Arguments as in ``detect``."""
         origin = Origin.of(channel, noise_var, noise_cov)
-        (scope, home), backend = self._place(origin), self._get_backend()
+        scope, home = self._placement.place(origin)
+        backend = self._get_backend()
         with scope:
             channel = take(channel, "channel", home)
             factored = problem.Factored(
@@ -200,6 +186,11 @@ class Detector:
             )
             gpu = None if backend.xp is np else backend.xp.cuda.runtime.getDevice()
         return Prepared(self, factored, origin, gpu)
+
+
+def placement_of(detector: Detector) -> Placement:
+    """For the rest of the package, which does other work on a detector's back end."""
+    return detector._placement
 
 
 class Prepared:
@@ -219,7 +210,7 @@ class Prepared:
         if None not in (device, self._gpu) and device != self._gpu:
             raise ValueError(f"received is on GPU {device}, but the channel on GPU {self._gpu}")
         origin = Origin(torch or mine.torch, mine.device if device is None else device)
-        scope, home = detector._place(origin)
+        scope, home = detector._placement.place(origin)
         with scope, on_device(self._gpu):
             estimates = self._factored.detect(home, take(received, "received", home))
             return Result(estimates, origin, detector._constellation, detector._get_backend)

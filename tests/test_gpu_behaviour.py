@@ -129,7 +129,7 @@ def test_unpickling_needs_no_gpu(machine):
 def test_a_batch_larger_than_the_device(machine, monkeypatch, name):
     channel, received, sent, bits = link(2, 12, 5, systems=1500, symbols=2)
     detector = gm.Detector("zf", "16qam", name)
-    monkeypatch.setattr(type(detector._backend), "streamed_bytes", 20_000)
+    monkeypatch.setattr(type(detector._placement.backend), "streamed_bytes", 20_000)
     machine.memory = 200_000
     assert channel.nbytes > 3 * machine.memory
     for result in detector.detect(channel, received), detector.prepare(channel).detect(received):

@@ -48,7 +48,7 @@ BATCHES = [
 @pytest.mark.parametrize("budget", [None, 1500])
 def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypatch):
     if budget:
-        kind = type(gm.Detector(backend=backend)._backend)
+        kind = type(gm.Detector(backend=backend)._placement.backend)
         for name, value in {
             "block_bytes": budget,
             "streamed_bytes": budget,
@@ -60,7 +60,9 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
 
 @pytest.mark.parametrize("block_bytes", [1500, 1 << 30])
 def test_awkward_arrays_are_gathered_in_blocks(backend, block_bytes, monkeypatch):
-    monkeypatch.setattr(type(gm.Detector(backend=backend)._backend), "block_bytes", block_bytes)
+    monkeypatch.setattr(
+        type(gm.Detector(backend=backend)._placement.backend), "block_bytes", block_bytes
+    )
     check_batch(backend, "mmse", (7,), (3, 1), levels=(3, 7))
 
 
@@ -83,7 +85,7 @@ def test_equal_lengths_do_not_change_the_meaning(backend):
 def test_a_broadcast_channel_is_eliminated_once(backend, monkeypatch):
     channel, received, sent, _ = link(1, 5, 3, systems=4, symbols=6)
     detector, seen = gm.Detector(backend=backend), []
-    kind = type(detector._backend)
+    kind = type(detector._placement.backend)
 
     def counting(self, spec, layout, channel, *rest, original=kind.detect):
         seen.append(channel.size)

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._core.checks import check_channel
+from .._detector import placement_of
 from .._files.atomic import replacing
 from .._simulation import bench
 from .._simulation.slots import Slot, rayleigh, transmit
@@ -52,7 +53,7 @@ def _row(contender: bench.Contender, slot: Slot, exact: Any, batches: list[int])
         return {**row, "unavailable": f"{type(error).__name__}: {error}", "failed": True}
     gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
     row.update(
-        runs_on=contender.detector._backend.describe(),
+        runs_on=placement_of(contender.detector).backend.describe(),
         milliseconds=seconds * 1e3,
         subcarriers_per_second=count / seconds,
         gbit_per_second=slot.bits.size / seconds / 1e9,

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._detector import Detector
+from .._detector import Detector, placement_of
 from .._files import axes, inputs, iq, names, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
 from .._files.recording import Recording, check_memory
@@ -141,7 +141,7 @@ def _points(args: argparse.Namespace, variables: list[Variable]) -> Variable | N
 
 def _estimated_noise(recording: Recording, detector: Detector) -> float | None:
     if recording.antennas > recording.streams:
-        value, count = recording.estimate_noise(partial(residual_noise, detector))
+        value, count = recording.estimate_noise(partial(residual_noise, placement_of(detector)))
         if count:
             print(f"noise     none given; estimated {value:.4g} from {count:,} vectors")
             return value

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import nr, ofdm
 from .._core.types import Array
-from .._detector import Detector
+from .._detector import Detector, placement_of
 from .._functions.modulation import modulate
 from .._simulation import uplink
 from .._simulation.slots import frequency_selective, transmit
@@ -76,7 +76,7 @@ def _uplink(args: argparse.Namespace) -> None:
         f"slot            {args.subcarriers // 12} resource blocks, {args.antennas} antennas, "
         f"DMRS type {dmrs.type} at symbols {list(dmrs.symbols)}\n"
         f"detector        {setting}\n"
-        f"back end        {receiver.backend} ({receiver._detector._backend.describe()})\n"
+        f"back end        {receiver.backend} ({placement_of(receiver._detector).backend.describe()})\n"
         f"time            {seconds * 1e3:.3g} ms a slot, samples to LLRs\n"
         "user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate"
     )
@@ -110,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
         f"slot            {args.subcarriers} subcarriers x {args.symbols} symbols, "
         f"{args.antennas} antennas, {args.streams} users\n"
         f"detector        {setting}\n"
-        f"back end        {detector.backend} ({detector._backend.describe()})\n"
+        f"back end        {detector.backend} ({placement_of(detector).backend.describe()})\n"
         f"bit error rate  {errors / slot.bits.size:.2e} ({errors:,} of {slot.bits.size:,} bits)\n"
         f"EVM             {evm:.2%}\n"
         f"throughput      {slot.bits.size / seconds / 1e9:.3g} Gbit/s "

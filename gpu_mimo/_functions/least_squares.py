@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from .._backends.placement import Placement
 from .._core.arrays import Origin, complex_dtype, is_dask, take
 from .._core.backend import Backend, Spec
 from .._core.checks import check_channel
@@ -36,15 +37,15 @@ def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
     >>> inverse_vectors([[2, 0], [0, 4]]).real.round(6).tolist() == [[0.5, 0], [0, 0.25]]
     True
     """
-    rows, valid = inverse_rows(Detector(backend=backend), channel)
+    rows, valid = inverse_rows(Placement.of(backend), channel)
     warn_erased(valid, "inverse vectors were")
     return rows
 
 
-def inverse_rows(detector: Detector, channel: Array) -> tuple[Array, Array]:
+def inverse_rows(placement: Placement, channel: Array) -> tuple[Array, Array]:
     """``inverse_vectors``, and which rows are valid in place of the warning."""
     origin = Origin.of(channel)
-    scope, home = detector._place(origin)
+    scope, home = placement.place(origin)
     with scope:
         channel = take(channel, "channel", home)
         check_channel(channel.shape, mmse=False)
@@ -55,7 +56,7 @@ def inverse_rows(detector: Detector, channel: Array) -> tuple[Array, Array]:
             return inverse(backend, spec, block, 0.0)
 
         tails = [((k, m), spec.dtype), ((k,), bool)]
-        rows, valid = blockwise(detector, home, spec, compute, channel, None, tails)
+        rows, valid = blockwise(placement, home, spec, compute, channel, None, tails)
         return origin.give(rows), origin.give(valid)
 
 
@@ -69,8 +70,9 @@ def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
     >>> q.real.round(6).tolist(), r.real.round(6).tolist()
     ([[0.6], [0.8]], [[5.0]])
     """
-    detector, origin = Detector(backend=backend), Origin.of(channel)
-    scope, home = detector._place(origin)
+    placement = Placement.of(backend)
+    origin = Origin.of(channel)
+    scope, home = placement.place(origin)
     with scope:
         channel = take(channel, "channel", home)
         check_channel(channel.shape, mmse=True)
@@ -86,5 +88,5 @@ def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
             return xp.ascontiguousarray(rows.swapaxes(-1, -2)), r
 
         tails = [((m, k), spec.dtype), ((k, k), spec.dtype)]
-        q, r = blockwise(detector, home, spec, compute, channel, None, tails)
+        q, r = blockwise(placement, home, spec, compute, channel, None, tails)
         return origin.give(q), origin.give(r)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._backends.placement import Placement
 from .._core import shrinkage
 from .._core.arrays import Origin, adjoint, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
 from .._core.blocks import Operand, Work, run
 from .._core.checks import check_channel, check_received
 from .._core.types import Array
-from .._detector import Detector
 from .steps import basis, blockwise, energy
 
 
@@ -26,13 +26,13 @@ def estimate_noise(channel: Array, received: Array, *, backend: str = "auto") ->
     >>> float(estimate_noise([[1], [0], [0]], [7, 3, 1]))
     5.0
     """
-    return residual_noise(Detector(backend=backend), channel, received)
+    return residual_noise(Placement.of(backend), channel, received)
 
 
-def residual_noise(detector: Detector, channel: Array, received: Array) -> Array:
-    """``estimate_noise`` on the back end, threads and device of ``detector``."""
+def residual_noise(placement: Placement, channel: Array, received: Array) -> Array:
+    """``estimate_noise`` on the back end, threads and device of ``placement``."""
     origin = Origin.of(channel, received)
-    scope, home = detector._place(origin)
+    scope, home = placement.place(origin)
     with scope:
         channel, received = take(channel, "channel", home), take(received, "received", home)
         check_channel(channel.shape, mmse=True)
@@ -58,7 +58,7 @@ def residual_noise(detector: Detector, channel: Array, received: Array) -> Array
 
         received = module_of(received).broadcast_to(received, (*batch, m))
         tails = [((), np.float64)]
-        (variance,) = blockwise(detector, home, spec, compute, channel, received, tails)
+        (variance,) = blockwise(placement, home, spec, compute, channel, received, tails)
         return origin.give(variance)
 
 
@@ -72,8 +72,9 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
     >>> estimate_covariance([[1, 1], [1, -1]]).real.tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    detector, origin = Detector(backend=backend), Origin.of(residuals)
-    scope, home = detector._place(origin)
+    placement = Placement.of(backend)
+    origin = Origin.of(residuals)
+    scope, home = placement.place(origin)
     with scope:
         residuals = take(residuals, "residuals", home)
         if residuals.ndim < 2 or 0 in residuals.shape[-2:]:
@@ -94,10 +95,10 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
             values *= (1 / peak)[:, None, None]
             found = shrinkage.moments(values, samples)
             level = (found.level * count / samples * peak * peak).astype(peak.dtype)
-            covariance = shrinkage.shrink(detector._backend, values, found) * level[:, None, None]
+            covariance = shrinkage.shrink(placement.backend, values, found) * level[:, None, None]
             return [covariance.reshape(*block.shape[:-2], m, m)]
 
         loads = [(batch, 4 * (count + m) * m * dtype.itemsize)]
         work = Work(compute, [Operand(residuals, 2, dtype)], [batch], loads)
         with np.errstate(all="ignore"):
-            return origin.give(run(detector._backend, home, batch, work)[0])
+            return origin.give(run(placement.backend, home, batch, work)[0])

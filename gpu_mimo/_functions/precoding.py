@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._backends.placement import Placement
 from .._core.arrays import Origin, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
 from .._core.types import Array
-from .._detector import Detector
 from .steps import blockwise, inverse, normalised, warn_erased
 
 
@@ -30,8 +30,9 @@ def precode(
     )
     if np.ndim(regularization) or not 0 <= regularization < np.inf:
         raise ValueError(f"regularization must be one number, 0 or more, not {regularization!r}")
-    detector, origin = Detector(backend=backend), Origin.of(channel, symbols)
-    scope, home = detector._place(origin)
+    placement = Placement.of(backend)
+    origin = Origin.of(channel, symbols)
+    scope, home = placement.place(origin)
     with scope:
         channel, symbols = take(channel, "channel", home), take(symbols, "symbols", home)
         shapes = f"channel {channel.shape} and symbols {symbols.shape}"
@@ -62,7 +63,7 @@ def precode(
 
         vectors = module_of(symbols).broadcast_to(symbols, (*whole, k))
         tails = [((m,), spec.dtype), ((k,), bool)]
-        signal, valid = blockwise(detector, home, spec, compute, channel, vectors, tails)
+        signal, valid = blockwise(placement, home, spec, compute, channel, vectors, tails)
         warn_erased(valid, "beams were")
         warn_erased(module_of(symbols).isfinite(symbols).all(axis=-1), "symbol vectors were")
         return origin.give(signal)

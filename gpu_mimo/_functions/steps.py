@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.placement import Placement
 from .._core.arrays import Origin, module_of, ready
 from .._core.backend import Backend, Spec
 from .._core.blocks import Operand, Work, run
 from .._core.layout import layout_of
 from .._core.types import Array, Module, Shape
-from .._detector import Detector
 
 
 def warn_erased(valid: Array, what: str) -> None:
@@ -64,7 +64,7 @@ def inverse(backend: Backend, spec: Spec, channel: Array, level: float) -> tuple
 
 
 def blockwise(
-    detector: Detector,
+    placement: Placement,
     home: Module,
     spec: Spec,
     compute: Callable[..., Sequence[Array]],
@@ -81,7 +81,7 @@ def blockwise(
     batch = systems if vectors is None else np.broadcast_shapes(systems, vectors.shape[:-1])
     if 0 in batch:
         return [home.zeros(batch + tail, dtype) for tail, dtype in tails]
-    backend = detector._backend.serving(spec)
+    backend = placement.backend.serving(spec)
 
     def block(h: Array, *y: Array) -> list[Array]:
         layout = layout_of(h.shape[:-2], y[0].shape[:-1] if y else ())

@@ -19,7 +19,7 @@ from .._backends import NAMES
 from .._core.arrays import move
 from .._core.backend import BackendUnavailableError
 from .._core.types import Array, Module
-from .._detector import Detector
+from .._detector import Detector, placement_of
 
 
 class Contender(NamedTuple):
@@ -91,8 +91,9 @@ def measure(
     """The median time of a call, over about ``seconds``, and the symbols (S, F, K) it gives."""
     detector = contender.detector
     assert detector is not None
-    xp = detector._backend.xp
-    with detector._backend.scope():
+    backend = placement_of(detector).backend
+    xp = backend.xp
+    with backend.scope():
         y = np.ascontiguousarray(received.transpose(1, 2, 0) if contender.peer else received)
         home = xp if contender.data == "resident" else np
         h, y = move(channel, home), move(y, home)

@@ -161,7 +161,7 @@ class Receiver:
             slot: The slot's number in its frame; for a batch, one for all or one for each.
         """
         origin = Origin.of(grid)
-        scope, home = self._detector._place(origin)
+        scope, home = self._detector._placement.place(origin)
         with scope:
             grid = take(grid, "grid", home)
             if grid.shape[-3:-1] != self._grid_shape or grid.shape[-1] == 0:
@@ -192,7 +192,7 @@ class Receiver:
     def _in_parts(self, grid: Array, numbers: Array, home: Any) -> list[Array]:
         if home is not np:
             return self._receive(grid, numbers)
-        budget = _HOST_BYTES if self._detector._backend.xp is np else _STREAMED_BYTES
+        budget = _HOST_BYTES if self._detector._placement.backend.xp is np else _STREAMED_BYTES
         # A narrow slot's statistics take more memory than its grid.
         step = max(budget // (grid.dtype.itemsize * math.prod(grid.shape[1:]) + (1 << 18)), 1)
         fields: list[Array] = []
@@ -207,7 +207,7 @@ class Receiver:
         return fields
 
     def _receive(self, grid: Array, numbers: Array) -> list[Array]:
-        backend, allocation = self._detector._backend, self._allocation
+        backend, allocation = self._detector._placement.backend, self._allocation
         xp = backend.xp
         grid = move(grid, xp).astype(complex_dtype(grid.dtype), copy=False)
         with np.errstate(all="ignore"), serial_blas() if xp is np else ANYWHERE:

@@ -130,9 +130,9 @@ class Slot:
     @once
     def channel(self) -> Array:
         """``(..., symbol, subcarrier, antenna, layer)`` over the allocation, user after user."""
-        backend, parts = self._detector._backend, self._estimate[:2]
+        backend, parts = self._detector._placement.backend, self._estimate[:2]
         shape = (*parts[1].shape[:-2], parts[0].shape[-4], *parts[0].shape[-2:])
-        with self._detector._place(self._origin)[0]:
+        with self._detector._placement.place(self._origin)[0]:
             if 0 in shape:
                 return self._origin.give(np.zeros(shape, parts[0].dtype))
             flat = (move(x, backend.xp).reshape(-1, *x.shape[len(self._batch) :]) for x in parts)

@@ -11,7 +11,7 @@ from sionna.phy.utils import expand_to_rank
 
 from .._core.arrays import check_tensor
 from .._core.constellation import BITS
-from .._detector import Detector
+from .._detector import Detector, placement_of
 from .._functions.least_squares import inverse_rows
 from .._result import Result
 from ._equalizers import lmmse_equalizer, zf_equalizer
@@ -151,7 +151,7 @@ class LinearDetector(ofdm.detection.OFDMDetector):  # type: ignore[misc]
         if noise.shape[-1] == 1 and not others.shape[-1]:
             result = self._ours.detect(own, y, noise)
             return result.symbols, result.noise_var
-        result, rows = self._ours.detect(own, y), inverse_rows(self._ours, own)[0]
+        result, rows = self._ours.detect(own, y), inverse_rows(placement_of(self._ours), own)[0]
         variance = (rows.abs() ** 2 * noise[..., None, :]).sum(-1) + (
             (rows @ others).abs() ** 2
         ).sum(-1)

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._core.arrays import as_array
 from .._core.covariance import diagonal_of
-from .._detector import Detector
+from .._detector import Detector, placement_of
 from .._functions.least_squares import inverse_rows
 from ._tensors import ERASED_VARIANCE, cast, detect, uncompiled
 
@@ -44,6 +44,6 @@ def zf_equalizer(y: Any, h: Any, s: Any, precision: str | None = None) -> tuple[
         result = detector.detect(h, y, power[..., :1])
         variance: Any = result.noise_var
     else:
-        result, rows = detector.detect(h, y), inverse_rows(detector, h)[0]
+        result, rows = detector.detect(h, y), inverse_rows(placement_of(detector), h)[0]
         variance = ((rows @ s) * rows.conj()).sum(-1).real.where(result.valid, ERASED_VARIANCE)
     return result.symbols, variance.clamp(max=ERASED_VARIANCE)

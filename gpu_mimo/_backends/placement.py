@@ -1,0 +1,68 @@
+"""Where work is done: the back end that was asked for, and the device of each call."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.arrays import ANYWHERE, Origin
+from .._core.backend import Backend
+from .._core.checks import whole_number
+from .._core.types import Module
+from . import get_backend
+
+
+class Request(NamedTuple):
+    backend: str = "auto"
+    threads: int | None = None
+    device: int | None = None
+
+
+class Place(NamedTuple):
+    scope: AbstractContextManager[Any]
+    """Makes the right device and stream current."""
+    home: Module
+    """Whose arrays hold the results: CuPy's if the caller and the back end are both on a GPU."""
+
+
+class Placement:
+    """A back end that is found when first used, and pickles as the request for it.
+
+    A Dask scheduler unpickles tasks without running them, and may have no GPU.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self._backend: Backend | None = None
+
+    @staticmethod
+    def of(backend: str, threads: Any = None, device: Any = None) -> Placement:
+        """From a user's arguments. Raises at once if the back end cannot run."""
+        threads = None if threads is None else whole_number("threads", threads, 1)
+        device = None if device is None else whole_number("device", device, 0)
+        placement = Placement(Request(backend, threads, device))
+        placement._backend = get_backend(backend, threads, device)
+        return placement
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Placement, (self.request,)
+
+    @property
+    def backend(self) -> Backend:
+        if self._backend is None:
+            self._backend = get_backend(*self.request)
+        return self._backend
+
+    def place(self, origin: Origin) -> Place:
+        """For a call whose arrays come from ``origin``."""
+        backend = self.backend
+        if origin.device is None:
+            return Place(ANYWHERE if backend.xp is np else backend.scope(), np)
+        device = self.request.device
+        if device is not None and device != origin.device and backend.xp is not np:
+            raise ValueError(
+                f"the arrays are on GPU {origin.device}, but the detector has device={device}"
+            )
+        return Place(origin.scope(), backend.xp)
