@@ -42,6 +42,14 @@ def module_of(array: Array) -> Module:
     return np if type(array) is np.ndarray or not is_cupy(array) else sys.modules["cupy"]
 
 
+def fft_of(xp: Module) -> Module:
+    if xp is not np:
+        return xp.fft
+    from scipy import fft  # keeps single precision, which older NumPy does not
+
+    return fft
+
+
 def _cupy() -> Module:
     try:
         import cupy

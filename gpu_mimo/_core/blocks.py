@@ -18,6 +18,9 @@ Block = tuple[slice, ...]
 Load = tuple[Shape, int]
 """A batch shape, and the bytes of working memory that each of its items takes."""
 
+_LEAST_ITEMS = 4  # in a block, so that what the items share is not worked out anew for each
+_SPARE_BLOCKS = 8  # of a GPU's memory, to work in beside resident results
+
 
 class Operand(NamedTuple):
     value: Array | float | None
@@ -37,6 +40,8 @@ class Work(NamedTuple):
     """``compute`` runs the back end's kernels on the operands as they are, and nothing else."""
     resident: bool = False
     """The results stay with the back end instead of returning to the caller's memory."""
+    budget: int | None = None
+    """The bytes of a block, if not the back end's own, however few items that leaves it."""
 
 
 def _bytes(loads: Sequence[Load], lengths: Sequence[int]) -> int:
@@ -45,10 +50,12 @@ def _bytes(loads: Sequence[Load], lengths: Sequence[int]) -> int:
     )
 
 
-def split(batch: Shape, loads: Sequence[Load], budget: int) -> Iterator[Block]:
+def split(
+    batch: Shape, loads: Sequence[Load], budget: int, least_items: int = _LEAST_ITEMS
+) -> Iterator[Block]:
     """Blocks of about ``budget`` bytes. What shares a costly item stays together while it fits."""
     steps = [1] * len(batch)
-    budget = max(budget, 4 * _bytes(loads, steps))
+    budget = max(budget, least_items * _bytes(loads, steps))
 
     def cost_of_a_step(axis: int) -> int:
         longer = steps.copy()
@@ -92,10 +99,12 @@ def _allocate(xp: Module, home: Module, kinds: list[tuple[Shape, Any]], spare: i
 
 def run(backend: Backend, home: Module, batch: Shape, work: Work) -> Sequence[Array]:
     """Do ``work`` on ``backend`` for a caller whose arrays belong to ``home``."""
-    xp, total = backend.xp, _bytes(work.loads, batch)
+    xp = backend.xp
+    total = _bytes(work.loads, batch)
     streamed = home is np and xp is not np
-    budget = backend.streamed_bytes if streamed else backend.block_bytes
-    if not streamed and total <= max(budget, backend.in_place_bytes * work.in_place):
+    budget = work.budget or (backend.streamed_bytes if streamed else backend.block_bytes)
+    fits = total <= max(budget, backend.in_place_bytes * work.in_place)
+    if not streamed and (fits or math.prod(batch) == 1):
         return work.compute(*[_stage(operand, xp) for operand in work.operands])
 
     outputs: list[Array] = []
@@ -107,13 +116,13 @@ def run(backend: Backend, home: Module, batch: Shape, work: Work) -> Sequence[Ar
             pairs = list(zip(shapes, results, strict=False))
             kinds = [(shape + x.shape[len(shape) :], x.dtype) for shape, x in pairs]
             cores.extend(x.ndim - len(shape) for shape, x in pairs)
-            spare = 8 * min(budget, total)
+            spare = _SPARE_BLOCKS * min(budget, total)
             outputs.extend(_allocate(xp if work.resident else home, home, kinds, spare))
         return [_part(output, block, core) for output, core in zip(outputs, cores, strict=True)]
 
     blocks = (
         (block, [Operand(_part(x, block, core), core, dtype) for x, core, dtype in work.operands])
-        for block in split(batch, work.loads, budget)
+        for block in split(batch, work.loads, budget, 1 if work.budget else _LEAST_ITEMS)
     )
     if streamed:
         from .transfer import stream_blocks

@@ -13,7 +13,7 @@ from .layout import Layout, layout_of
 from .types import Shape
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole_number(name: str, value: Any, least: float, most: float = math.inf) -> int:
     """A size as it may arrive from a file: of any number type, alone or as an array's one item."""
     try:
         number = np.asarray(value).item()
@@ -25,7 +25,18 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(number)
 
 
-def whole_numbers(name: str, values: Any, least: int, most: float = math.inf) -> tuple[int, ...]:
+def real_number(name: str, value: Any) -> float:
+    """A finite number that is not negative, alone or as an array's one item."""
+    try:
+        number = np.asarray(value).item()
+    except (ValueError, TypeError):
+        number = None
+    if type(number) not in (int, float) or not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be one finite number, 0 or more, not {value!r}")
+    return float(number)
+
+
+def whole_numbers(name: str, values: Any, least: float, most: float = math.inf) -> tuple[int, ...]:
     """The same for a list, which may be one number, or a MATLAB row or column."""
     if hasattr(values, "shape"):
         values = np.squeeze(move(as_array(values, name), np)).tolist()

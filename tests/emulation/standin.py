@@ -12,13 +12,14 @@ from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.fft
 
 from . import compiler, device_array
 from .device_array import Machine, current, lifted, ndarray, record, unwrap, wrap
 
-FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp eye floor frexp full
-cos hypot isfinite ldexp log10 maximum minimum moveaxis ones ones_like repeat rint sqrt stack take
-tile triu where zeros zeros_like"""
+FUNCTIONS = """abs angle arange broadcast_to clip concatenate diagonal exp expm1 eye floor frexp
+full cos cumsum hypot isfinite ldexp log log10 maximum minimum moveaxis ones ones_like repeat rint
+sqrt stack take take_along_axis tile triu where zeros zeros_like"""
 ATTRIBUTES = {
     "MaxThreadsPerBlock": 1024,
     "MaxRegistersPerBlock": 65536,
@@ -232,7 +233,7 @@ def _modules():
         RawModule=RawModule,
         get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
         fft=SimpleNamespace(
-            fft=lifted("fft.fft", lambda x, **options: np.fft.fft(x, **options).astype(x.dtype))
+            fft=lifted("fft.fft", scipy.fft.fft), ifft=lifted("fft.ifft", scipy.fft.ifft)
         ),
         linalg=SimpleNamespace(solve=lifted("linalg.solve", np.linalg.solve)),
         cuda=SimpleNamespace(
