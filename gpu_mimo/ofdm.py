@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._core.arrays import Origin, as_array, complex_dtype, module_of, move
+from ._core.arrays import Origin, as_array, complex_dtype, fft_of, module_of, move
 from ._core.checks import whole_number, whole_numbers
 from ._core.layout import broadcast_shapes
 from ._core.types import Array
@@ -39,11 +39,13 @@ def demodulate(
 ) -> Array:
     """Drop each cyclic prefix, transform, and keep the used bins.
 
+    For 5G use ``nr.demodulate``: real transmitters turn each symbol by a phase that this leaves in.
+
     Args:
         samples: ``(..., antenna, time)``: whole OFDM symbols, each with its prefix in front.
         fft_size: Samples per symbol, without the prefix.
         prefix: Samples per prefix; or a list with each symbol's, which repeats if more symbols
-            follow. ``nr.cyclic_prefixes`` gives those of 5G.
+            follow.
         bins: The FFT bins to keep, in the order wanted. 0 is DC and negative ones lie below it.
 
     Returns:
@@ -70,11 +72,7 @@ def demodulate(
             symbols = samples.reshape((*samples.shape[:-1], len(ends), fft_size + prefixes[0]))
         else:
             symbols = xp.take(samples, xp.asarray(ends[:, None] + np.arange(-fft_size, 0)), axis=-1)
-        if xp is np:
-            from scipy import fft  # keeps single precision, which older NumPy does not
-        else:
-            fft = xp.fft
-        grid = fft.fft(symbols[..., -fft_size:], axis=-1, norm="ortho")
+        grid = fft_of(xp).fft(symbols[..., -fft_size:], axis=-1, norm="ortho")
         if bins is not None:
             grid = xp.take(grid, xp.asarray(_indices(bins, "bins", fft_size)), axis=-1)
         return origin.give(xp.ascontiguousarray(xp.moveaxis(grid, -3, -1)))

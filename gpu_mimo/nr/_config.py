@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._core.checks import whole_number, whole_numbers
 from .._core.constellation import canonical_name
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
+MOST_BLOCKS = 275
 
 # Tables 6.4.1.1.3-3 and -4. For a mapping type and a DMRS length: from each duration on, the
 # symbols after the first for 1, 2 and 3 additional positions.
@@ -110,6 +111,33 @@ class Dmrs:
         )
 
 
+class Settings(NamedTuple):
+    """The arguments of a ``Receiver``, checked, and with their defaults filled in."""
+
+    users: tuple[User, ...]
+    prbs: int
+    dmrs: Dmrs
+    method: str
+    iterations: int
+    prb_start: int
+    carrier_prbs: int
+    carrier_start: int
+    symbol_start: int
+    symbol_count: int
+    spacing_khz: int
+    extended_prefix: bool
+    reject_interference: bool
+
+    @property
+    def slot_length(self) -> int:
+        return 12 if self.extended_prefix else 14
+
+    @property
+    def symbol_rate(self) -> float:
+        """In hertz. At 15 kHz a slot lasts a millisecond."""
+        return 1e3 * self.slot_length * self.spacing_khz / 15
+
+
 def dmrs_symbols(
     additional_position: int = 1,
     *,
@@ -148,7 +176,7 @@ def numerology(spacing_khz: Any) -> int:
 def cyclic_prefixes(
     fft_size: int, spacing_khz: int = 30, slot: int = 0, *, extended: bool = False
 ) -> list[int]:
-    """The samples of each symbol's prefix in a slot, by section 5.3.1, for ``ofdm.demodulate``.
+    """The samples of each symbol's prefix in a slot, by section 5.3.1.
 
     >>> cyclic_prefixes(4096)[:3]
     [352, 288, 288]
