@@ -95,7 +95,8 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
             values *= (1 / peak)[:, None, None]
             found = shrinkage.moments(values, samples)
             level = (found.level * count / samples * peak * peak).astype(peak.dtype)
-            covariance = shrinkage.shrink(placement.backend, values, found) * level[:, None, None]
+            covariance = shrinkage.shrink(placement.backend, values, found).covariance
+            covariance = covariance * level[:, None, None]
             return [covariance.reshape(*block.shape[:-2], m, m)]
 
         loads = [(batch, 4 * (count + m) * m * dtype.itemsize)]

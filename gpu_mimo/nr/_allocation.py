@@ -2,7 +2,8 @@
 
 Symbols and subcarriers are counted from the allocation's start. The *pilots* of a CDM group are its
 subcarriers in one DMRS. Undoing a double symbol's cover code leaves an *observation* for each CDM
-group and sign, and each observation holds up to two ports, told apart by the sign of odd pilots.
+group and sign. Each observation holds two ports, the *partners*, which the sign of odd pilots tells
+apart.
 """
 
 from __future__ import annotations
@@ -20,6 +21,11 @@ BLOCK = 12
 """Subcarriers in a resource block."""
 
 
+def pilot_pattern(dmrs_type: int) -> Array:
+    """The pilots of CDM group 0 in a block. Each further group lies ``dmrs_type`` higher."""
+    return np.arange(0, BLOCK, 2) if dmrs_type == 1 else np.array([0, 1, 6, 7])
+
+
 class Port(NamedTuple):
     group: int
     time_cover: int
@@ -29,7 +35,9 @@ class Port(NamedTuple):
 
 def _port(number: int, dmrs: Dmrs) -> Port:
     groups = dmrs.type + 1
-    port = Port(number // 2 % groups, number // (2 * groups), number % 2)
+    port = Port(
+        group=number // 2 % groups, time_cover=number // (2 * groups), frequency_cover=number % 2
+    )
     if port.time_cover >= dmrs.length:
         raise ValueError(
             f"DMRS type {dmrs.type} of length {dmrs.length} has the ports 0 to "
@@ -57,7 +65,8 @@ def _scramblings(users: Sequence[User], dmrs: Dmrs) -> list[tuple[int, int]]:
                 raise ValueError(
                     f"ports clash: users {owners[number]} and {index} both have port {number}"
                 )
-            owners[number], group = index, _port(number, dmrs).group
+            owners[number] = index
+            group = _port(number, dmrs).group
             if found.setdefault(group, own) != own:
                 raise ValueError(
                     f"ports clash: those of CDM group {group} are orthogonal only under one DMRS "
@@ -76,15 +85,19 @@ class Allocation:
                 f"DMRS of length {dmrs.length} at {list(dmrs.symbols)} do not lie within the "
                 f"allocated symbols, {symbols.start} to {symbols.stop - 1}"
             )
-        self.dmrs, self.blocks, self.symbols, self._slot_length = dmrs, blocks, symbols, slot_length
+        self.dmrs = dmrs
+        self.blocks = blocks
+        self.symbols = symbols
+        self._slot_length = slot_length
         self._scramblings = _scramblings(users, dmrs)
         self.ports = [_port(number, dmrs) for user in users for number in user.ports]
         """By layer, user after user."""
         self.boost: float = dmrs.cdm_groups**0.5
         """The DMRS's amplitude over the data's; TS 38.214 table 6.2.2-1."""
+        self.despreading_gain = dmrs.cdm_groups * dmrs.length
+        """The noise in the data over that in an observation, at the same scale of the channel."""
 
-        self.pattern = np.arange(0, BLOCK, 2) if dmrs.type == 1 else np.array([0, 1, 6, 7])
-        """The pilots of CDM group 0 in a block. Each further group lies ``dmrs.type`` higher."""
+        self.pattern = pilot_pattern(dmrs.type)
         first_group = (BLOCK * np.arange(len(blocks))[:, None] + self.pattern).ravel()
         self.subcarriers = first_group + dmrs.type * np.arange(dmrs.cdm_groups)[:, None]
         """(group, pilot)."""
@@ -95,34 +108,36 @@ class Allocation:
         self.data_symbols = np.flatnonzero(self.is_data.any(axis=1))
         if not self.data_symbols.size:
             raise ValueError("the DMRS leave no resource element of the allocation for data")
+        self.data_elements = int(np.count_nonzero(self.is_data))
 
-        every = [port.group * dmrs.length + port.time_cover for port in self.ports]
-        self.used = sorted(set(every))
-        """The observations that hold a port."""
-        self.seats = [
-            2 * self.used.index(at) + port.frequency_cover
-            for at, port in zip(every, self.ports, strict=True)
-        ]
-        """By layer: its place among the two of each used observation."""
+        self.observations = dmrs.cdm_groups * dmrs.length
+        self.sources = np.array([port.group * dmrs.length + port.time_cover for port in self.ports])
+        """By layer: the observation that holds its port."""
+        self.covers = np.array([port.frequency_cover for port in self.ports])
+        """By layer: which of the two partners its port is."""
+        self.declared = np.zeros((self.observations, 2), bool)
+        """(observation, partner): True for the ports of the users."""
+        self.declared[self.sources, self.covers] = True
 
     def sequences(self, slot: int) -> Array:
         """(DMRS, its symbol, group, pilot), at unit amplitude."""
-        first, count = self.blocks.start * len(self.pattern), self.subcarriers.shape[1]
+        first = self.blocks.start * len(self.pattern)
+        count = self.subcarriers.shape[1]
         symbols = self._slot_length * slot + self.symbols.start + self.occasions
         found = [
-            dmrs_sequence(int(n), *each, first, count)
-            for n in symbols.flat
-            for each in self._scramblings
+            dmrs_sequence(symbol, n_id, n_scid, first, count)
+            for symbol in symbols.ravel().tolist()
+            for n_id, n_scid in self._scramblings
         ]
-        return np.reshape(found, (*self.occasions.shape, *self.subcarriers.shape))
+        return np.array(found).reshape(*self.occasions.shape, *self.subcarriers.shape)
 
     def dmrs_grid(self, slot: int) -> Array:
         """(symbol, subcarrier, layer): what each layer sends as its DMRS."""
         grid = np.zeros((*self.is_data.shape, len(self.ports)), np.complex64)
         sequences = self.sequences(slot)
-        for layer, (group, time_cover, frequency_cover) in enumerate(self.ports):
-            values = self.boost * sequences[:, :, group]
-            values[:, 1:] *= 1 - 2 * time_cover
-            values[:, :, 1::2] *= 1 - 2 * frequency_cover
-            grid[self.occasions[:, :, None], self.subcarriers[group], layer] = values
+        for layer, port in enumerate(self.ports):
+            values = self.boost * sequences[:, :, port.group]
+            values[:, 1:] *= 1 - 2 * port.time_cover
+            values[:, :, 1::2] *= 1 - 2 * port.frequency_cover
+            grid[self.occasions[:, :, None], self.subcarriers[port.group], layer] = values
         return grid

@@ -1,110 +1,88 @@
-"""Learns each port's power-delay profile from its pilots, and smooths across frequency by it.
+"""Learns each port's power-delay profile from its pilots, and designs filters by it.
 
-An observation is modelled as white noise plus independent paths on a grid of delays, for each of
-its two ports. Antennas, DMRS and windows along the band are snapshots of that model, and its powers
-are those under which the snapshots are most likely. Delays are in cycles per subcarrier.
-
-A window's pilots lie symmetrically about its middle. Folded there into sums and differences, a path
-is a cosine and a sine, so all the algebra is real.
+An observation is modelled as white noise plus independent paths on a grid of delays, for both of
+its ports, declared or not. Antennas, DMRS and windows are snapshots of that model, and its powers
+are those under which the snapshots are most likely. docs/receiver-method.md has the formulas.
 """
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import module_of
+from .._core.arrays import adjoint, module_of, power
 from .._core.backend import Backend
 from .._core.covariance import inverse_of
 from .._core.types import Array
-from ._allocation import BLOCK, Allocation
+from ._allocation import Allocation
+from ._windows import PREFIX, PathModel, Windows
 
-_WINDOW, _HOP = 8, 6  # resource blocks
-_PREFIX = 144 / 2048
-_ITERATIONS = 4
-_LEAST_NOISE = 1e-7  # of an observation's power: the rounding of its sample covariance
-
-
-class Windows:
-    """Overlapping stretches of an allocation, and the model of one of them."""
-
-    def __init__(self, allocation: Allocation) -> None:
-        blocks, per_block, dmrs = len(allocation.blocks), len(allocation.pattern), allocation.dmrs
-        size = min(blocks, _WINDOW)
-        count, half = math.ceil((blocks - size) / _HOP) + 1, per_block * size // 2
-        starts = np.linspace(0, blocks - size, count).round().astype(int)
-        self.size, self.per_block, self.independent = size, per_block, blocks / size
-        self.members = starts[:, None] + np.arange(size)
-        """(window, block)."""
-        self.halves = (
-            per_block * starts[:, None]
-            + np.stack([np.arange(half), np.arange(2 * half - 1, half - 1, -1)])[:, None]
-        )
-        """(2, window, pilot): the lower half's pilots, and their mirror images."""
-        nearest = abs(np.arange(blocks)[:, None] - starts - (size - 1) / 2).argmin(axis=1)
-        self._blocks = nearest * size + np.arange(blocks) - starts[nearest]
-        one, mirror = np.eye(half), np.eye(half)[::-1]
-        self.unfolding = np.block([[one, -1j * one], [mirror, 1j * mirror]]) / 2
-        """From folded values back to pilots."""
-
-        middle = allocation.subcarriers[0, 2 * half - 1] / 2
-        self.positions = allocation.subcarriers[0, :half] - middle
-        shifts = dmrs.type * (np.array(allocation.used) // dmrs.length)
-        self.subcarriers = np.arange(BLOCK * size) - middle - shifts[:, None]
-        """(observation, subcarrier), from the middle of its pilots, as ``positions`` are."""
-
-        # A port's delays end where they would pass for its partner's. Without one they go further.
-        partnered = len(allocation.seats) > len(allocation.used)
-        span = 1 / 6 if dmrs.type == 2 else 1 / 4 if partnered else 3 / 8
-        points = max(round(2 * span * BLOCK * size), 16)
-        self.delays = -_PREFIX + span * np.arange(points) / points
-        self.oversampling = points / (span * BLOCK * size)
-        self.responses = np.exp(-2j * np.pi * self.subcarriers[:, :, None] * self.delays)
-        waves = 2**0.5 * np.exp(2j * np.pi * np.outer(self.positions, self.delays))
-        cover = 1 - 2 * (np.arange(half) % 2)[:, None]
-        self._waves = np.concatenate([waves, 1j * cover * waves], axis=1)
-        taken = np.isin(np.arange(2 * len(shifts)), allocation.seats)[:, None]
-        self.prior = (taken / (1 + 0.3 * (self.delays / _PREFIX + 0.3) ** 2)).reshape(
-            len(shifts), -1
-        )
-        """(observation, 2 x delay): where paths are looked for first; 0 for a port not in use."""
-
-    def fold(self, values: Array, used: list[int]) -> Array:
-        """(slot, observation, pilot, n) to (slot, used observation, window, folded pilot, n)."""
-        xp = module_of(values)
-        observations = xp.asarray(used)[:, None, None]
-        lower, upper = (values[:, observations, xp.asarray(half)] for half in self.halves)
-        return xp.concatenate([lower + upper, (lower - upper) * 1j], axis=3)
-
-    def paths(self, shift: Array) -> Array:
-        """(..., folded pilot, 2 x delay), with ``shift`` added to the delays.
-
-        Those of the second port, whose cover code is odd about the middle, are also divided by i.
-        """
-        xp = module_of(shift)
-        turn = xp.exp(2j * np.pi * shift[..., None] * xp.asarray(self.positions))[..., None]
-        waves = turn * xp.asarray(self._waves)
-        return xp.concatenate([waves.real, waves.imag], axis=-2)
-
-    def among_windows(self, rows: int) -> Array:
-        """For so many rows to a block: where each lies among those of all windows, in its best."""
-        return np.add.outer(rows * self._blocks, np.arange(rows)).ravel()
+ITERATIONS = 4
+"""More would fit the noise of few snapshots, and gain nothing with many."""
+LEAST_NOISE = 1e-6
+"""Of an observation's power: a little above the rounding of its sample covariance."""
+NOTHING = 1e-20
+"""The noise of an observation that is all 0, over the square of the slot's peak."""
+STRONG_PATH = 0.1
+"""Of the strongest: a path that the grid of delays has to cover."""
+CLEAR_PATH = 4.0
+"""Standard deviations above the floor that such a path must stand, too."""
+EARLY_MARGIN = 0.01
+"""Of a symbol: the grid begins this much, and one resolution cell, before the first path."""
+LIKELY_PATH = 1.5
+"""Standard deviations above the floor from which the periodogram counts as a first guess."""
+LEAST_GUESS = 0.01
+"""Of the floor. A power that began at 0 could never grow."""
+SCEPTICISM = 0.3
+"""Standard deviations more than the model expects that a path must find in order to grow."""
+FASTEST_DECAY = 1e-3
+NOISE_STEP = 1.3
+"""The exponent on the noise's update, which would settle more slowly than the paths at 1."""
 
 
 class Profile(NamedTuple):
-    """For each slot and used observation."""
+    """For each slot and observation. Powers are relative to the square of the slot's peak."""
 
     powers: Array
-    """(..., 2 x delay)."""
+    """(..., 2 x delay): the first partner's paths, and then the second's."""
     noise: Array
+    """In one pilot of one DMRS."""
     shift: Array
+    """What was added to the model's delays."""
     paths: Array
+    """(..., folded pilot, 2 x delay)."""
+
+
+class Smoother(NamedTuple):
+    """Wiener filters over a window, for each slot and layer."""
+
+    filters: Array
+    """(..., subcarrier, pilot)."""
+    captured: Array
+    """(..., subcarrier): the estimate's correlation with the channel."""
+    noise: Array
+    """(..., subcarrier): the noise that one DMRS leaves in the estimate."""
+
+
+def sample_covariance(model: PathModel, snapshots: Array) -> Array:
+    """(slot, observation, folded pilot, folded pilot), float64, of values that are near 1.
+
+    ``snapshots`` is (slot, window, pilot, observation, column).
+    """
+    xp = module_of(snapshots)
+    slots, windows, pilots, observations, columns = snapshots.shape
+    lower = snapshots[:, :, : pilots // 2].transpose(0, 3, 2, 1, 4)
+    upper = snapshots[:, :, : pilots // 2 - 1 : -1].transpose(0, 3, 2, 1, 4)
+    folded = xp.empty((slots, observations, pilots, windows, columns), snapshots.dtype)
+    folded[:, :, : pilots // 2] = lower + upper
+    folded[:, :, pilots // 2 :] = (lower - upper) * 1j
+    parts = folded.view(folded.real.dtype).reshape(slots, observations, pilots, -1)
+    return (parts @ parts.swapaxes(-1, -2)).astype(np.float64) / (2 * windows * columns)
 
 
 def _inverse_covariance(backend: Backend, paths: Array, powers: Array, noise: Array) -> Array:
-    white = noise[..., None, None] * module_of(paths).eye(paths.shape[-2])
+    white = noise[..., None, None] * backend.xp.eye(paths.shape[-2])
     return inverse_of(backend, (paths * powers[..., None, :]) @ paths.swapaxes(-1, -2) + white)
 
 
@@ -117,96 +95,125 @@ def _trace(matrix: Array) -> Array:
     return module_of(matrix).diagonal(matrix, axis1=-2, axis2=-1).sum(axis=-1)
 
 
-def _periodogram(sample: Array, paths: Array, least: Array) -> tuple[Array, Array]:
-    """The power found at each delay, and its harmonic mean, which peaks hardly raise."""
-    found = module_of(sample).maximum(_forms(sample, paths) / sample.shape[-1], least[..., None])
+def periodogram(sample: Array, paths: Array) -> Array:
+    """The power that each path's matched filter finds."""
+    return _forms(sample, paths) / sample.shape[-1]
+
+
+def _with_floor(found: Array, least: Array) -> tuple[Array, Array]:
+    """A periodogram and its floor: the harmonic mean, which peaks hardly raise."""
+    found = module_of(found).maximum(found, least[..., None])
     return found, 1 / (1 / found).mean(axis=-1)
 
 
-def _shift(windows: Windows, periodogram: Array, floor: Array, chance: float) -> Array:
+def _shift(model: PathModel, sample: Array, least: Array, chance: float) -> Array:
     """How much later the grid of delays may start. It then reaches further into a long channel."""
-    xp, delays = module_of(floor), windows.delays[windows.delays <= _PREFIX]
-    by_port = (periodogram * xp.asarray(windows.prior > 0)).reshape(*floor.shape, 2, -1)[
-        ..., : len(delays)
-    ]
-    strong = by_port > 0.1 * by_port.max(axis=-1, keepdims=True)
-    found = strong & (by_port > floor[..., None, None] * (1 + 4 * chance))
-    first = xp.where(found, xp.asarray(delays), 0.01).min(axis=(-2, -1))
-    return xp.maximum(first - (0.01 + 1 / (BLOCK * windows.size)) + _PREFIX, 0)
+    xp = module_of(sample)
+    found, floor = _with_floor(periodogram(sample, model.paths(xp.zeros((1, 1)))), least)
+    early = model.delays[model.delays <= PREFIX]
+    by_port = found.reshape(*floor.shape, 2, -1)[..., : len(early)]
+    strong = by_port > STRONG_PATH * by_port.max(axis=-1, keepdims=True)
+    clear = by_port > floor[..., None, None] * (1 + CLEAR_PATH * chance)
+    first = xp.where(strong & clear, xp.asarray(early), EARLY_MARGIN).min(axis=(-2, -1))
+    return xp.maximum(first - EARLY_MARGIN - model.resolution + PREFIX, 0)
 
 
-def learn(backend: Backend, windows: Windows, snapshots: Array) -> Profile:
-    """From what ``Windows.fold`` gives."""
-    xp, (_, _, count, pilots, each) = module_of(snapshots), snapshots.shape
-    parts = snapshots.view(snapshots.real.dtype)
-    sample = (parts @ parts.swapaxes(-1, -2)).sum(axis=2, dtype=np.float64) / (2 * count * each)
-    chance, least = (
-        (each * windows.independent) ** -0.5,
-        _LEAST_NOISE * _trace(sample) / pilots + 1e-27,
-    )
-    shift = _shift(windows, *_periodogram(sample, windows.paths(xp.zeros((1, 1))), least), chance)
-    paths = windows.paths(shift)
-    # Where two ports fill all delays, noise would pass for paths. So it starts at the periodogram's
-    # floor, and the paths at what stands out from that by more than chance.
-    periodogram, noise = _periodogram(sample, paths, least)
-    excess = xp.maximum(
-        periodogram - noise[..., None] * (1 + 1.5 * chance), 0.01 * noise[..., None]
-    )
-    powers = xp.asarray(windows.prior) * excess / (pilots * windows.oversampling)
-    for _ in range(_ITERATIONS):
+def learn(backend: Backend, model: PathModel, sample: Array, snapshots: float) -> Profile:
+    """From a ``sample_covariance`` that is worth so many independent ``snapshots``."""
+    xp = backend.xp
+    chance = snapshots**-0.5  # the relative deviation of a measured power
+    least = LEAST_NOISE * _trace(sample) / model.pilots + NOTHING
+    shift = _shift(model, sample, least, chance)
+    paths = model.paths(shift)
+
+    # Two ports fill all delays, so noise could pass for paths. It therefore starts at the
+    # periodogram's floor, and the paths at what stands out from that by more than chance.
+    found, noise = _with_floor(periodogram(sample, paths), least)
+    floor = noise[..., None]
+    excess = xp.maximum(found - floor * (1 + LIKELY_PATH * chance), LEAST_GUESS * floor)
+    powers = xp.asarray(model.prior) * excess / (model.pilots * model.oversampling)
+
+    # At the most likely powers, each path's matched filter finds the power that it expects.
+    for _ in range(ITERATIONS):
         inverse = _inverse_covariance(backend, paths, powers, noise)
         matched = inverse @ paths
-        # At the most likely powers, each path's matched filter finds the power that it expects.
-        # Expecting a little more keeps few snapshots from inventing paths.
-        found, expected = (
-            _forms(sample, matched),
-            (paths * matched).sum(axis=-2) * (1 + 0.3 * chance),
-        )
-        powers = powers * xp.maximum(found / expected, 1e-3)
-        ratio = xp.maximum(_forms(sample, inverse).sum(axis=-1) / _trace(inverse), 0)
-        noise = xp.maximum(noise * ratio**1.3, least)
+        found = _forms(sample, matched)
+        expected = (paths * matched).sum(axis=-2) * (1 + SCEPTICISM * chance)
+        powers = powers * xp.maximum(found / expected, FASTEST_DECAY)
+        noise_ratio = xp.maximum(_forms(sample, inverse).sum(axis=-1) / _trace(inverse), 0)
+        noise = xp.maximum(noise * noise_ratio**NOISE_STEP, least)
     return Profile(powers, noise, shift, paths)
 
 
-class Smoother(NamedTuple):
-    """Wiener filters over a window. The first three are for each slot, observation and its port."""
+def path_estimators(backend: Backend, profile: Profile, occasions: int) -> Array:
+    """(slot, observation, 2 x delay, folded pilot): Wiener estimates of each path's gain.
 
-    filters: Array
-    """(..., subcarrier, folded pilot)."""
-    captured: Array
-    """(..., subcarrier): the estimate's correlation with the channel."""
-    noise: Array
-    """(..., subcarrier): the noise that one DMRS leaves in the estimate."""
-    residual_filters: Array
-    """(slot, observation, pilot, folded pilot): to what no port explains, at the noise's power."""
+    They are for the noise that is left once all ``occasions`` of the DMRS are averaged.
+    """
+    inverse = _inverse_covariance(backend, profile.paths, profile.powers, profile.noise / occasions)
+    return (profile.powers[..., None] * profile.paths.swapaxes(-1, -2)) @ inverse
+
+
+def residual_filters(
+    allocation: Allocation, model: PathModel, profile: Profile, estimators: Array
+) -> Array:
+    """(slot, observation, pilot, pilot): to what the declared ports do not explain.
+
+    An undeclared partner therefore stays in, as interference. White noise keeps its power.
+    """
+    xp = module_of(estimators)
+    declared = xp.asarray(np.repeat(allocation.declared, len(model.delays), axis=1))
+    explained = (profile.paths * declared[:, None, :]) @ estimators
+    folding = xp.asarray(model.folding)
+    filters = adjoint(folding) @ (xp.eye(model.pilots) - explained).astype(np.complex128) @ folding
+    return filters * (1 / xp.sqrt(power(filters).sum(axis=-1, keepdims=True)))
+
+
+def of_layers(allocation: Allocation, values: Array, partner: bool = False) -> Array:
+    """(slot, layer, delay, ...) from (slot, observation, 2 x delay, ...); or for their partners."""
+    xp = module_of(values)
+    ports = 2 * allocation.sources + (allocation.covers ^ partner)
+    by_port = values.reshape(len(values), 2 * allocation.observations, -1, *values.shape[3:])
+    return xp.take(by_port, xp.asarray(ports), axis=1)
 
 
 def _row_products(one: Array, other: Array) -> Array:
     """The real part of each pair of rows' inner product."""
     real = one.real.dtype
-    return (one.view(real)[..., None, :] @ other.view(real)[..., None])[..., 0, 0].astype(
-        np.float64
-    )
+    products = one.view(real)[..., None, :] @ other.view(real)[..., None]
+    return products[..., 0, 0].astype(np.float64)
 
 
-def design(
-    backend: Backend, windows: Windows, profile: Profile, occasions: int, dtype: Array
+def smoother(
+    allocation: Allocation,
+    windows: Windows,
+    profile: Profile,
+    estimators: Array,
+    dtype: np.dtype[Any],
 ) -> Smoother:
-    """For the noise that is left once all ``occasions`` of the DMRS are averaged."""
-    xp, (powers, noise, shift, paths) = module_of(profile.powers), profile
-    inverse = _inverse_covariance(backend, paths, powers, noise / occasions)
-    weighted = powers[..., None] * paths.swapaxes(-1, -2)
-    by_port = (*noise.shape, 2, -1, paths.shape[-2])
-    turn = xp.exp(-2j * np.pi * shift[..., None] * xp.asarray(windows.subcarriers))[
-        :, :, None, :, None
-    ]
-    turn = (turn * xp.asarray(np.array([1, -1j]).reshape(2, 1, 1) * 0.5**0.5)).astype(dtype)
-    responses = turn * xp.asarray(windows.responses[:, None].astype(dtype))
-    cross, filters = (
-        responses @ x.reshape(by_port).astype(dtype) for x in (weighted, weighted @ inverse)
+    """Each layer's filters, from the pilots of a window to its channel on every subcarrier."""
+    xp = module_of(estimators)
+    model = windows.model
+    sources = xp.asarray(allocation.sources)
+    shift = xp.take(profile.shift, sources, axis=1)[..., None]
+
+    # The paths have the phase 0 at the middle of their own CDM group's pilots.
+    groups = allocation.sources // allocation.dmrs.length
+    middles = model.middle + allocation.dmrs.type * groups[:, None]
+    cover_phases = np.where(allocation.covers, -1j, 1)[:, None]
+    path_phases = xp.asarray(cover_phases * np.exp(2j * np.pi * middles * model.delays))
+    subcarriers = xp.asarray(np.arange(len(model.responses)) - middles)
+    row_phases = xp.exp(-2j * np.pi * shift * subcarriers).astype(dtype)
+
+    def across_frequency(by_path: Array) -> Array:
+        gains = (of_layers(allocation, by_path) * path_phases[..., None]).astype(dtype)
+        return xp.asarray(model.responses.astype(dtype)) @ gains
+
+    cross = across_frequency(profile.powers[..., None] * profile.paths.swapaxes(-1, -2))
+    folded = across_frequency(estimators)
+    noise = xp.take(profile.noise, sources, axis=1)[..., None]
+    return Smoother(
+        filters=(folded @ xp.asarray(model.folding.astype(dtype))) * row_phases[..., None],
+        captured=_row_products(folded, cross),
+        noise=_row_products(folded, folded) * noise,
     )
-    # The filters allow for the factor of two that folding puts on every power.
-    captured, passed = (2 * _row_products(filters, x) for x in (cross, filters))
-    left = xp.asarray(windows.unfolding) @ inverse.astype(np.complex128)
-    left *= (2 * _row_products(left, left))[..., None] ** -0.5
-    return Smoother(filters, captured, passed * noise[:, :, None, None], left.astype(dtype))

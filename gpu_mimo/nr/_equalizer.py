@@ -2,71 +2,86 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._core.arrays import module_of, ready
+from .._core.arrays import ready
 from .._core.backend import Backend, Spec
-from .._core.estimates import Estimates
-from .._core.plan import Method
+from .._core.layout import layout_of
 from .._core.problem import whitened
 from .._core.types import Array
-from ._allocation import BLOCK, Allocation
-from ._estimator import Estimate
+from ._allocation import BLOCK
+from ._link import Link
+from ._tracking import Detected
 
 _HOST_BYTES = 16 << 20  # of channels at a time
 
 
-def equalize(
-    backend: Backend,
-    method: Method,
-    allocation: Allocation,
-    grid: Array,
-    estimate: Estimate,
-    level: Array,
-    whitener: Array | None,
-) -> Estimates:
-    """For (slot, data element, layer), in the order of the codewords."""
-    xp, (slots, _, _, antennas) = module_of(grid), grid.shape
-    rows, blocks, layers = (
-        xp.asarray(allocation.data_symbols),
-        len(allocation.blocks),
-        len(allocation.ports),
-    )
-    weights = ready(xp.take(estimate.weights, rows, axis=1))
-    share, error = (xp.take(x, rows, axis=1) for x in (estimate.noise_share, estimate.model_error))
-    noise = xp.repeat(level, BLOCK, axis=1)[:, None] * (1 + share) + error
-    spec = Spec(
-        grid.dtype, antennas, layers, method.mmse, method.orders, method.iterations, noisy=True
-    )
-    sigma, serving = backend.noise_levels(noise[..., None], spec.real)[0], backend.serving(spec)
+class Scene(NamedTuple):
+    """All that detection needs but the way from the DMRS to each symbol. Each begins with slots."""
 
-    block_bytes = slots * len(rows) * BLOCK * antennas * layers * grid.dtype.itemsize
-    step, parts = max(_HOST_BYTES // block_bytes, 1) if xp is np else blocks, []
-    for first in range(0, blocks, step):
-        band = slice(BLOCK * first, BLOCK * (first + step))
-        known, received = estimate.channel[:, band], grid[:, rows, band]
-        if whitener is not None:
-            mine = whitener[:, first : first + step, None]
-            by_block = known.reshape(*mine.shape[:2], -1, antennas, layers)
-            known = whitened(backend, mine, by_block, 2).reshape(known.shape)
-            by_block = received.reshape(slots, len(rows), -1, BLOCK, antennas)
-            received = whitened(backend, mine[:, None], by_block, 1).reshape(received.shape)
-        parts.append(
-            serving.detect_interpolated(
-                spec, ready(known), weights, ready(sigma[:, :, band]), ready(received)
-            )
-        )
+    grid: Array
+    """(symbol, subcarrier, antenna), over the allocation."""
+    channel: Array
+    """(subcarrier, DMRS, antenna, layer)."""
+    sigma: Array
+    """(data symbol, subcarrier)."""
+    antenna_weights: Array | None
+    """(antenna,), 0 for one that is dead. None if all are known to be 1."""
+    whitener: Array | None
+    """(block, antenna, antenna), which follows those weights."""
+    coloured: Array | None
+    """(block,): False where that is the identity."""
 
-    elements = np.flatnonzero(allocation.is_data[allocation.data_symbols])
 
-    def data_of(pieces: tuple[Array, ...]) -> Array:
-        whole = pieces[0] if len(pieces) == 1 else xp.concatenate(pieces, axis=2)
-        whole = whole.reshape(slots, -1, *whole.shape[3:])
-        return (
-            whole
-            if len(elements) == whole.shape[1]
-            else xp.take(whole, xp.asarray(elements), axis=1)
-        )
+def interpolate(known: Array, weights: Array) -> Array:
+    """The channel (slot, symbol, subcarrier, antenna, layer) from that at the DMRS.
 
-    symbols, lost, deviation = zip(*parts, strict=True)
-    return Estimates(data_of(symbols), data_of(lost), data_of(deviation), True)
+    ``known`` is (slot, subcarrier, DMRS, antenna, layer), and ``weights`` (slot, symbol, DMRS,
+    layer).
+    """
+    channel = known[:, None, :, 0] * weights[:, :, 0, None, None]
+    for dmrs in range(1, known.shape[2]):
+        channel += known[:, None, :, dmrs] * weights[:, :, dmrs, None, None]
+    return ready(channel)
+
+
+def _in_white_noise(
+    backend: Backend, link: Link, scene: Scene, blocks: slice
+) -> tuple[Array, Array]:
+    """The channel at the DMRS and the data of these blocks, weighted and whitened."""
+    xp = backend.xp
+    band = slice(BLOCK * blocks.start, BLOCK * blocks.stop)
+    channel = scene.channel[:, band]
+    received = scene.grid[:, xp.asarray(link.allocation.data_symbols), band]
+    if scene.antenna_weights is not None:
+        weights = scene.antenna_weights[:, None, None]
+        channel = channel * weights[..., None]
+        received = xp.where(weights > 0, received * weights, 0)
+    if scene.whitener is not None:
+        whitener = scene.whitener[:, blocks, None]
+        by_block = channel.reshape(*whitener.shape[:2], -1, *channel.shape[-2:])
+        channel = whitened(backend, whitener, by_block, 2).reshape(channel.shape)
+        by_block = received.reshape(*received.shape[:2], -1, BLOCK, received.shape[-1])
+        received = whitened(backend, whitener[:, None], by_block, 1).reshape(received.shape)
+    return channel, ready(received)
+
+
+def equalize(backend: Backend, link: Link, scene: Scene, spec: Spec, weights: Array) -> Detected:
+    """With the channel at each symbol given by ``weights (slot, symbol, DMRS, layer)``."""
+    xp = backend.xp
+    weights = xp.take(weights, xp.asarray(link.allocation.data_symbols), axis=1)
+    count = len(link.allocation.blocks)
+    channel_bytes = scene.sigma.size * spec.antennas * spec.columns * spec.dtype.itemsize
+    step = max(_HOST_BYTES * count // channel_bytes, 1) if xp is np else count
+    parts = []
+    for first in range(0, count, step):
+        known, received = _in_white_noise(backend, link, scene, slice(first, first + step))
+        sigma = ready(scene.sigma[:, :, BLOCK * first : BLOCK * (first + step)])
+        layout = layout_of(sigma.shape, ())
+        channel = interpolate(known, weights)
+        parts.append(backend.serving(spec).detect(spec, layout, channel, sigma, None, received))
+    if len(parts) == 1:
+        return Detected(*parts[0])
+    return Detected(*(xp.concatenate(field, axis=2) for field in zip(*parts, strict=True)))

@@ -1,4 +1,7 @@
-"""From observations to the channel, its error, and the noise and interference."""
+"""From observations to the channel, its error, and the noise and interference.
+
+docs/receiver-method.md has the formulas. Powers are relative to the square of the slot's peak.
+"""
 
 from __future__ import annotations
 
@@ -6,174 +9,231 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import adjoint, module_of, power, ready
-from .._core.backend import Backend
+from .._core import shrinkage
+from .._core.arrays import module_of, power, ready
 from .._core.types import Array
-from . import _delay, _doppler
-from ._allocation import BLOCK, Allocation
-from ._disturbance import Disturbance, Residuals, disturbance, suppressor
+from . import _antennas, _delay, _disturbance, _doppler, _presence
+from ._allocation import BLOCK
+from ._disturbance import Disturbance, Residuals
+from ._link import Link
+from ._passes import Passes
 from ._pilots import Observations
 
-_LEAKAGE = 3e-4
+LATEST_DELAY = 1 / 8
+"""A type 1 port whose mean delay is beyond this is more likely its partner, arriving early."""
 
 
 class Estimate(NamedTuple):
-    """Each has a first axis of slots. Powers are float64, at the scale of the grid."""
+    """Each has a first axis of slots."""
 
     channel: Array
     """(subcarrier, DMRS, antenna, layer), smoothed across frequency."""
     weights: Array
     """(symbol, DMRS, layer): from those to the channel at each symbol."""
     model_error: Array
-    """(symbol, subcarrier): the power at an antenna that smoothing and fading leave unexplained."""
+    """(symbol, subcarrier of a window): the power that smoothing and fading leave unexplained."""
     noise_share: Array
-    """(symbol, subcarrier): the noise in all layers' estimates, over that in the data."""
+    """(symbol, subcarrier of a window): the noise in all layers' estimates, over the data's."""
     delay: Array
     delay_spread: Array
     offset: Array
     doppler: Array
-    """These four are (layer,), in the units of ``_delay`` and ``_doppler``."""
+    """These four are (layer,), in the units of ``_windows`` and ``_doppler``."""
 
 
-def _residuals(
-    backend: Backend,
-    allocation: Allocation,
-    windows: _delay.Windows,
-    seen: Observations,
-    snapshots: Array,
-    filters: Array,
-) -> Residuals:
-    xp, (slots, observations, _, occasions, antennas) = module_of(snapshots), seen.values.shape
-    blocks, per_block = len(allocation.blocks), windows.per_block
-    one, other = (x.reshape(-1, 1, *x.shape[2:]) for x in (filters, snapshots))
-    left = backend.smooth(one, other, np.zeros(1, int), windows.among_windows(per_block))
-    left = left.reshape(slots, -1, *left.shape[1:3])
-    if unused := [n for n in range(observations) if n not in allocation.used]:
-        rest = xp.take(seen.values, xp.asarray(unused), axis=1)
-        left = xp.concatenate([left, rest.reshape(slots, len(unused), *left.shape[2:])], axis=1)
-    values = left.reshape(slots, observations, blocks, -1, antennas).swapaxes(1, 2)
+class Fit(NamedTuple):
+    """A model of the pilots, and what it leaves of them."""
 
-    rows = filters.reshape(*filters.shape[:2], -1, per_block, filters.shape[-1])
-    overlap = (
-        power(2 * rows @ adjoint(rows)).sum(axis=(1, 3, 4)).mean(axis=1) + len(unused) * per_block
+    sample: Array
+    """See ``_delay.sample_covariance``."""
+    profile: _delay.Profile
+    estimators: Array
+    """See ``_delay.path_estimators``."""
+    residuals: Residuals
+    suppressors: Array | None
+    """What the pilots were taken through before the profile was learnt."""
+
+
+def _snapshots(link: Link, seen: Observations, suppressors: Array | None) -> Array:
+    """(slot, window, pilot, observation, DMRS x antenna) over the peak, to learn the paths from."""
+    xp = module_of(seen.values)
+    occasions, antennas = seen.values.shape[3:]
+    stride = link.windows.stride(occasions * antennas)
+    pilots = link.windows.members(link.windows.per_block)[::stride]
+    values = xp.take(seen.values, xp.asarray(pilots), axis=1)
+    shape = values.shape
+    values = values.reshape(*shape[:2], -1, antennas)
+    values *= (1 / seen.peak).astype(values.real.dtype)[:, None, None, None]
+    if suppressors is not None:
+        values = values @ suppressors[:, ::stride]
+    return values.reshape(*shape[:4], -1)
+
+
+def _residuals(passes: Passes, link: Link, seen: Observations, filters: Array) -> Residuals:
+    """What ``filters`` leave of each block's pilots, with the antennas' noise made equal."""
+    xp = module_of(filters)
+    slots, _, _, occasions, antennas = seen.values.shape
+    independent = _disturbance.independent_samples(filters, link.windows.per_block, occasions)
+    scaled = (filters * (1 / seen.peak)[:, None, None, None]).astype(seen.values.dtype)
+    values = passes.filter_pilots(link, scaled, seen.values)
+    values = values.reshape(slots, len(link.allocation.blocks), -1, antennas)
+
+    weights = xp.ones((slots, antennas), values.real.dtype)
+    unequal = xp.zeros(slots, bool)
+    if link.reject:
+        weights, unequal = _antennas.noise_weights(values, independent)
+    unweighted = None
+    if xp is not np or unequal.any():
+        unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
+        values *= weights[:, None, None]
+    sums = passes.power_sums(values)
+    moments = shrinkage.judge(sums, values.shape[2], independent[:, None])
+    total = sums.trace if unweighted is None else unweighted
+    mean_power = total / (values.shape[2] * sums.live)
+    return Residuals(values, independent, weights, unequal, mean_power, moments)
+
+
+def _fit_through(passes: Passes, link: Link, seen: Observations, suppressors: Array | None) -> Fit:
+    occasions, antennas = seen.values.shape[3:]
+    model = link.windows.model
+    columns = occasions * antennas
+    sample = _delay.sample_covariance(model, _snapshots(link, seen, suppressors))
+    profile = _delay.learn(
+        passes.backend, model, sample, columns * link.windows.independent(columns)
     )
-    scale = seen.scale**2 * (allocation.boost**2 * allocation.dmrs.length)
-    independent = occasions * (observations * per_block) ** 2 / overlap
-    return Residuals(values.reshape(slots, blocks, -1, antennas), scale, independent)
+    estimators = _delay.path_estimators(passes.backend, profile, occasions)
+    filters = _delay.residual_filters(link.allocation, model, profile, estimators)
+    return Fit(sample, profile, estimators, _residuals(passes, link, seen, filters), suppressors)
 
 
-def _delays(
-    windows: _delay.Windows, powers: Array, noise: Array, trials: float
-) -> tuple[Array, Array]:
-    """The mean and the spread of the paths that chance does not explain."""
-    xp = module_of(powers)
-    delays, floor = xp.asarray(windows.delays), noise / (len(windows.positions) * trials**0.5)
+def fit(passes: Passes, link: Link, seen: Observations) -> Fit:
+    """Fit the pilots; and again, if an interferer or some noisy antennas ruled the first fit.
+
+    Smoothing treats all antennas alike, so the disturbance that it lets through is rejected later
+    with the rest. Its filters should therefore be those for what is left after that.
+    """
+    first = _fit_through(passes, link, seen, suppressors=None)
+    if not link.reject:
+        return first
+    suppressors = _disturbance.suppressors(passes.backend, link.windows, first.residuals)
+    return first if suppressors is None else _fit_through(passes, link, seen, suppressors)
+
+
+def _layer_snr(link: Link, seen: Observations, found: Fit, smoother: _delay.Smoother) -> Array:
+    """(slot, layer): the SNR of one DMRS's smoothed estimate; 0 if the layer is absent."""
+    xp = module_of(seen.values)
+    allocation = link.allocation
+    occasions, antennas = seen.values.shape[3:]
+    noise = smoother.noise.mean(axis=-1) + 1e-60
+    snr = smoother.captured.mean(axis=-1) / noise - 1 / occasions
+    own = _delay.of_layers(allocation, found.profile.powers).sum(axis=-1)
+    partner = _delay.of_layers(allocation, found.profile.powers, partner=True).sum(axis=-1)
+
+    repeats = occasions * link.windows.independent(occasions * antennas)
+    structured = _presence.has_structure(link.windows, found.sample, repeats, occasions * antennas)
+    structured = xp.take(structured, xp.asarray(allocation.sources), axis=1)
+    purity = found.residuals.moments.purity.mean(axis=1)
+    witnesses = _presence.independent_antennas(purity, found.residuals.independent, antennas)
+    present = _presence.is_present(
+        snr,
+        trials=repeats * xp.where(structured, antennas, witnesses[:, None]),
+        vouched=structured & (own > _presence.DOMINANT * partner),
+        leakage=_presence.LEAKAGE * partner / noise,
+    )
+    return xp.where(present, snr, 0)
+
+
+def _dmrs_correlation(
+    link: Link, seen: Observations, found: Fit, smoother: _delay.Smoother, channel: Array
+) -> Array:
+    """See ``_doppler.correlation``. It is measured where the profile was: past the suppressors."""
+    xp = module_of(channel)
+    probes = slice(_doppler.FIRST_PROBE, None, _doppler.probe_stride(len(link.allocation.blocks)))
+    scale = (1 / seen.peak).astype(channel.real.dtype)
+    probed = channel[:, probes] * scale[:, None, None, None, None]
+    if found.suppressors is not None:
+        owners = np.repeat(link.windows.owners, BLOCK)[probes]
+        suppressors = xp.take(found.suppressors, xp.asarray(owners), axis=1)
+        probed = suppressors.swapaxes(-1, -2)[:, :, None] @ probed
+    rows = xp.asarray(link.windows.rows(BLOCK)[probes])
+    return _doppler.correlation(probed, xp.take(smoother.noise, rows, axis=2).mean(axis=2))
+
+
+def _delays(link: Link, profile: _delay.Profile, snapshots: float) -> tuple[Array, Array]:
+    """(slot, layer): the mean and the spread of the paths that chance does not explain."""
+    xp = module_of(profile.powers)
+    model = link.windows.model
+    sources = xp.asarray(link.allocation.sources)
+    powers = _delay.of_layers(link.allocation, profile.powers)
+    floor = 2 * xp.take(profile.noise, sources, axis=1) / (model.pilots * snapshots**0.5)
     shares = xp.where(powers > floor[..., None], powers, 0)
     shares /= shares.sum(axis=-1, keepdims=True) + 1e-300
+    delays = xp.asarray(model.delays)
     mean = (shares * delays).sum(axis=-1)
-    return mean, xp.sqrt((shares * (delays - mean[..., None]) ** 2).sum(axis=-1))
+    spread = xp.sqrt((shares * (delays - mean[..., None]) ** 2).sum(axis=-1))
+    return mean + xp.take(profile.shift, sources, axis=1), spread
 
 
-class _Fit(NamedTuple):
-    profile: _delay.Profile
-    smoother: _delay.Smoother
-    disturbance: Disturbance
-    suppressor: Array | None
-    """(slot, window, antenna, antenna): what the statistics were taken through."""
+def _errors(
+    link: Link, profile: _delay.Profile, smoother: _delay.Smoother, time: _doppler.Interpolation
+) -> tuple[Array, Array]:
+    """``model_error`` and ``noise_share`` of an ``Estimate``: sums over the layers."""
+    xp = module_of(profile.powers)
+    allocation = link.allocation
+    signal = smoother.captured - smoother.noise / len(allocation.occasions)
+    whole = _delay.of_layers(allocation, profile.powers).sum(axis=(1, 2))[:, None, None]
+    matched = time.matched.swapaxes(1, 2) @ smoother.captured
+    kept = time.signal_gain.swapaxes(1, 2) @ signal
+    data_noise = xp.take(profile.noise, xp.asarray(allocation.sources), axis=1)
+    shares = smoother.noise / (data_noise[..., None] * allocation.despreading_gain)
+    return xp.maximum(whole - 2 * matched + kept, 0), time.noise_gain.swapaxes(1, 2) @ shares
 
 
-def _fit(
-    backend: Backend,
-    allocation: Allocation,
-    windows: _delay.Windows,
-    seen: Observations,
-    snapshots: Array,
-    reject: bool,
-) -> _Fit:
-    """Smoothing treats all antennas alike, so the interference that it lets through is rejected
-    later with the rest. Under a strong interferer it is therefore fitted again, to what is left.
+def estimate(passes: Passes, link: Link, seen: Observations, found: Fit) -> Estimate:
+    """Smooth across frequency, and work out the way from there to each symbol."""
+    dtype = seen.values.dtype
+    slots, _, _, occasions, antennas = seen.values.shape
+    smoother = _delay.smoother(
+        link.allocation, link.windows, found.profile, found.estimators, dtype
+    )
+    channel = passes.smooth(link, smoother.filters, seen.values)
+    channel = channel.reshape(slots, -1, occasions, antennas, link.layers)
+
+    snr = _layer_snr(link, seen, found, smoother)
+    correlation = _dmrs_correlation(link, seen, found, smoother, channel)
+    time = _doppler.interpolation(passes.backend, link.allocation, correlation, snr)
+    model_error, noise_share = _errors(link, found.profile, smoother, time)
+    columns = occasions * antennas
+    delay, delay_spread = _delays(link, found.profile, columns * link.windows.independent(columns))
+    return Estimate(
+        channel=channel,
+        weights=ready(time.weights.transpose(0, 2, 3, 1), dtype),
+        model_error=model_error,
+        noise_share=noise_share,
+        delay=delay,
+        delay_spread=delay_spread,
+        offset=time.offset,
+        doppler=time.spread,
+    )
+
+
+def maybe_swapped(link: Link, estimate: Estimate) -> Array:
+    """(slot, layer): True where the layer may be its partner, which no constellation would show."""
+    return (estimate.delay > LATEST_DELAY) & (link.allocation.dmrs.type == 1)
+
+
+def noise_deviation(
+    link: Link, seen: Observations, estimate: Estimate, disturbance: Disturbance
+) -> Array:
+    """(slot, data symbol, subcarrier): of the noise and the estimate's error together.
+
+    It is NaN, which erases, where the channel is unknown.
     """
-    occasions, antennas = seen.values.shape[3:]
-
-    def to(values: Array) -> tuple[_delay.Profile, _delay.Smoother, Residuals]:
-        profile = _delay.learn(backend, windows, values)
-        smoother = _delay.design(backend, windows, profile, occasions, values.dtype)
-        filters = smoother.residual_filters
-        return profile, smoother, _residuals(backend, allocation, windows, seen, snapshots, filters)
-
-    profile, smoother, residuals = to(snapshots)
-    if not reject or module_of(snapshots) is np:  # a GPU would have to wait to see if this will do
-        found = disturbance(backend, residuals, reject)
-        if not reject or not (found.power > 2 * found.level).any():
-            return _Fit(profile, smoother, found, None)
-    through = suppressor(backend, residuals, windows.members)
-    cleaned = snapshots.reshape(*snapshots.shape[:3], -1, antennas) @ through[:, None]
-    profile, smoother, residuals = to(cleaned.reshape(snapshots.shape))
-    return _Fit(profile, smoother, disturbance(backend, residuals, True), through)
-
-
-def estimate(
-    backend: Backend,
-    allocation: Allocation,
-    windows: _delay.Windows,
-    seen: Observations,
-    reject: bool,
-) -> tuple[Estimate, Disturbance]:
-    xp, (slots, count, pilots, occasions, antennas) = module_of(seen.values), seen.values.shape
-    seats, dtype, real = xp.asarray(allocation.seats), seen.values.dtype, seen.values.real.dtype
-    snapshots = ready(windows.fold(seen.values.reshape(slots, count, pilots, -1), allocation.used))
-    profile, smoother, disturbed, through = _fit(
-        backend, allocation, windows, seen, snapshots, reject
-    )
-
-    def by_layer(values: Array) -> Array:
-        return xp.take(values.reshape(slots, 2 * len(allocation.used), -1), seats, axis=1)
-
-    powers, captured, passed = map(by_layer, (profile.powers, smoother.captured, smoother.noise))
-    noise, shift = (xp.take(x, seats // 2, axis=1) for x in (profile.noise, profile.shift))
-    # A layer is silent unless its estimate holds more than chance would put there, and than leaks
-    # from the port that shares its pilots.
-    signal, trials = captured - passed / occasions, antennas * occasions * windows.independent
-    left_noise = passed.mean(axis=-1) + 1e-60
-    snr = signal.mean(axis=-1) / left_noise
-    partner = xp.take(
-        smoother.captured.mean(axis=-1).reshape(slots, -1),
-        xp.asarray(np.array(allocation.seats) ^ 1),
-        axis=1,
-    )
-    leak = xp.minimum(_LEAKAGE * partner / left_noise, 10)
-    snr = xp.where(snr > 3.5 / trials**0.5 + 4 / trials + leak, snr, 0)
-
-    filters = by_layer(smoother.filters).reshape(slots, len(seats), *smoother.filters.shape[3:])
-    filters *= seen.scale.astype(real)[:, None, None, None]
-    places = windows.among_windows(BLOCK)
-    channel = backend.smooth(filters, snapshots, np.array(allocation.seats) // 2, places)
-    channel = channel.reshape(slots, -1, occasions, antennas, len(seats))
-    in_window = xp.asarray(places % (BLOCK * windows.size))
-    enough = np.s_[2 :: 4 if windows.independent < 2 else 12]  # to measure the fading on
-    some = channel[:, enough] * (1 / seen.scale).astype(real)[:, None, None, None, None]
-    if through is not None:
-        mine = xp.take(through, xp.asarray(places[enough] // (BLOCK * windows.size)), axis=1)
-        some = mine.swapaxes(-1, -2)[:, :, None] @ some
-    correlation = _doppler.correlation(
-        some, xp.take(passed, in_window[enough], axis=2).mean(axis=2)
-    )
-    time = _doppler.interpolation(backend, allocation, correlation, snr)
-
-    matched, signal_gain, noise_gain = (x.swapaxes(1, 2) for x in time[-3:])
-    unexplained = (
-        powers.sum(axis=(1, 2))[:, None, None] - 2 * matched @ captured + signal_gain @ signal
-    )
-    in_data = noise * (allocation.boost**2 * allocation.dmrs.length)
-    delay, spread = _delays(windows, powers, noise, trials)
-    found = Estimate(
-        channel,
-        ready(time.weights.transpose(0, 2, 3, 1), dtype),
-        xp.take(xp.maximum(unexplained, 0) * seen.scale[:, None, None] ** 2, in_window, axis=2),
-        xp.take(noise_gain @ (passed / in_data[..., None]), in_window, axis=2),
-        delay + shift,
-        spread,
-        time.offset,
-        time.spread,
-    )
-    return found, disturbed
+    xp = module_of(seen.values)
+    symbols = xp.asarray(link.allocation.data_symbols[:, None])
+    rows = xp.asarray(link.windows.rows(BLOCK))
+    level = xp.where(seen.unknown, np.nan, disturbance.level * link.allocation.despreading_gain)
+    level = xp.repeat(level, BLOCK, axis=1)[:, None]
+    variance = level * (1 + estimate.noise_share[:, symbols, rows])
+    variance += estimate.model_error[:, symbols, rows]
+    return ready(xp.sqrt(variance) * seen.peak[:, None, None], seen.values.real.dtype)

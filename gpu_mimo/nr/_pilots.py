@@ -1,68 +1,125 @@
-"""Takes the DMRS out of a grid, mends what is not finite, and undoes the shared codes."""
+"""Takes the DMRS out of a grid, mends what is missing, and undoes the shared codes."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import module_of
 from .._core.types import Array
 from ._allocation import Allocation
+from ._windows import PREFIX
+
+NEIGHBOURS = np.array([-10, -8, -6, -4, -2, 2, 4, 6, 8, 10])
+"""The pilots that stand in for a missing one. Those at odd distances have another cover."""
+GOOD_FIT = 0.05
+"""An interpolation that errs by less of the pilot's power beats a copy from another DMRS."""
+POOR_FIT = 0.5
+"""One that errs by more is no use."""
+_WIDEST_DELAY = 1.05 * PREFIX  # half of the power is taken to lie anywhere within this of 0,
+_USUAL_DELAY = 0.015  # and half within about this
+_MENDING_NOISE = 1e-4  # keeps the interpolation from amplifying noise by much
 
 
 class Observations(NamedTuple):
     values: Array
-    """(slot, observation, pilot, DMRS, antenna), scaled to a peak of 1."""
-    scale: Array
-    """(slot,), float64: what to multiply them by for the sum of their ports' channels."""
-    dead: Array | None
-    """(slot, antenna): no pilot was finite. None if all is known to be well."""
-    unknown: Array | None
+    """(slot, pilot, observation, DMRS, antenna): the partners' channels, added or subtracted."""
+    peak: Array
+    """(slot,), float64: their largest part. Powers are kept relative to its square, in range."""
+    dead: Array
+    """(slot, antenna): no pilot was finite and other than 0."""
+    unknown: Array
     """(slot, block): pilots are missing beyond repair."""
 
 
-def _mend(values: Array, blocks: int) -> tuple[Array, Array, Array]:
-    """Put the other DMRS's mean in the place of a missing pilot, or else a like pilot nearby."""
-    xp = module_of(values)
-    known = xp.isfinite(values)
-    dead, values = ~known.any(axis=(1, 2, 3, 4)), xp.where(known, values, 0)
-    count = known.sum(axis=1, keepdims=True).astype(values.real.dtype)
-    spare, has_spare = values.sum(axis=1, keepdims=True) * (1 / xp.maximum(count, 1)), count > 0
-    pilots = np.arange(values.shape[4])
-    for step in 2, -2:  # the next pilot has another cover
-        beside = xp.asarray(np.where(np.isin(pilots + step, pilots), pilots + step, pilots))
-        spare = xp.where(has_spare, spare, xp.take(spare, beside, axis=4))
-        has_spare = has_spare | xp.take(has_spare, beside, axis=4)
-    missing = (~has_spare & ~dead[:, None, None, None, None]).any(axis=(1, 2, 3, 5))
-    return (
-        xp.where(known, values, spare),
-        dead,
-        missing.reshape(len(values), blocks, -1).any(axis=2),
-    )
-
-
-def observe(allocation: Allocation, grid: Array, slots: Array) -> Observations:
-    """``grid`` is (slot, symbol, subcarrier, antenna), and ``slots`` has their numbers."""
-    xp, (count, _, _, antennas) = module_of(grid), grid.shape
-    places = allocation.occasions[:, :, None, None], allocation.subcarriers
-    values = grid[(slice(None), *map(xp.asarray, places))]
+def descramblers(allocation: Allocation, slots: Array, dtype: np.dtype[Any]) -> Array:
+    """(slot, DMRS, its symbol, group, pilot), on the host; for one slot if all have one number."""
     numbers = slots[:1] if (slots == slots[0]).all() else slots
-    sequences = np.stack([allocation.sequences(int(slot)).conj() for slot in numbers])
-    values = values * xp.asarray(sequences[..., None].astype(grid.dtype))
-    dead = unknown = None
-    if xp is not np or not np.isfinite(values.sum()):
-        values, dead, unknown = _mend(values, len(allocation.blocks))
+    sequences = np.array([allocation.sequences(slot) for slot in numbers.tolist()], dtype)
+    return sequences.conj() * (1 / (allocation.boost * allocation.dmrs.length))
 
-    length = allocation.dmrs.length
-    if length == 2:
-        first, second = values[:, :, 0], values[:, :, 1]
-        values = xp.stack([first + second, first - second], axis=2)
-    values = xp.ascontiguousarray(values.transpose(0, 3, 2, 4, 1, 5))
-    parts = values.view(grid.real.dtype).reshape(count, -1)
-    peak = xp.maximum(xp.abs(parts).max(axis=1), float(np.finfo(parts.dtype).tiny))
-    parts *= (1 / peak)[:, None]
-    values = values.reshape(count, -1, *values.shape[3:5], antennas)
-    return Observations(
-        values, peak.astype(np.float64) / (allocation.boost * length), dead, unknown
+
+@cache
+def mending_filters(dmrs_type: int) -> Array:
+    """(pattern, neighbour + 1): Wiener weights, and in the last column their error.
+
+    Bit i of the pattern is set if neighbour i is known.
+    """
+
+    def correlation(subcarriers: Array) -> Array:
+        usual = np.exp(-2 * (np.pi * _USUAL_DELAY * subcarriers) ** 2)
+        return (np.sinc(2 * _WIDEST_DELAY * subcarriers) + usual) / 2
+
+    count = len(NEIGHBOURS)
+    distances = NEIGHBOURS * (2 if dmrs_type == 1 else 3)
+    known = np.arange(1 << count)[:, None] >> np.arange(count) & 1
+    among = correlation(distances[:, None] - distances) * known[:, :, None] * known[:, None, :]
+    towards = correlation(distances) * known
+    weights = np.linalg.solve(among + _MENDING_NOISE * np.eye(count), towards[..., None])[..., 0]
+    return np.column_stack([weights, 1 - (weights * towards).sum(axis=1)])
+
+
+def _interpolate(values: Array, known: Array, wanted: Array, dmrs_type: int) -> tuple[Array, Array]:
+    """The ``wanted`` pilots from their known neighbours, and the share of their power in error."""
+    xp = module_of(values)
+    filters = xp.asarray(mending_filters(dmrs_type).T.astype(values.real.dtype))
+    places = wanted + NEIGHBOURS[:, None]
+    inside = xp.asarray((places >= 0) & (places < values.shape[1]))[..., None, None, None, None]
+    places = xp.asarray(places % values.shape[1])
+    pattern = sum(
+        (xp.take(known, places[n], axis=1) & inside[n]) * (1 << n) for n in range(len(NEIGHBOURS))
     )
+    estimate = sum(
+        xp.take(filters[n], pattern) * xp.take(values, places[n], axis=1)
+        for n in range(len(NEIGHBOURS))
+    )
+    return estimate, xp.take(filters[-1], pattern)
+
+
+def _mend(allocation: Allocation, values: Array) -> tuple[Array, Array, Array]:
+    """Fill in (slot, pilot, group, symbol, DMRS, antenna). Also returns ``dead`` and ``unknown``.
+
+    A pilot of exactly 0 was most likely erased, as at DC. But a simulation without noise has such
+    pilots too, so one that cannot be mended is believed.
+    """
+    xp = module_of(values)
+    finite = xp.isfinite(values)
+    known = finite & (values != 0)
+    dead = ~known.any(axis=(1, 2, 3, 4))
+    live = ~dead[:, None, None, None, None]
+    values = xp.where(known, values, 0)
+    wanted = np.arange(values.shape[1])
+    if xp is np:  # a GPU would have to wait to see which
+        wanted = wanted[(~known & live).any(axis=(0, 2, 3, 4, 5))]
+    interpolated, error = _interpolate(values, known, wanted, allocation.dmrs.type)
+
+    rows = xp.asarray(wanted)
+    own = values[:, rows]
+    others = known[:, rows].sum(axis=4, keepdims=True).astype(error.dtype)
+    copied = own.sum(axis=4, keepdims=True) * (1 / xp.maximum(others, 1))
+    fits = error < xp.where(others > 0, GOOD_FIT, POOR_FIT)
+    values[:, rows] = xp.where(known[:, rows], own, xp.where(fits, interpolated, copied))
+
+    hopeless = xp.zeros(values.shape[:2], bool)
+    hopeless[:, rows] = (~finite[:, rows] & ~fits & (others == 0) & live).any(axis=(2, 3, 4, 5))
+    return values, dead, hopeless.reshape(len(values), len(allocation.blocks), -1).any(axis=2)
+
+
+def observe(allocation: Allocation, grid: Array, descramblers: Array) -> Observations:
+    """From the allocation's ``grid (slot, symbol, subcarrier, antenna)``."""
+    xp = module_of(grid)
+    slots = len(grid)
+    symbols = xp.asarray(allocation.occasions.T)
+    subcarriers = xp.asarray(allocation.subcarriers.T[:, :, None, None])
+    values = grid[:, symbols, subcarriers] * descramblers.transpose(0, 4, 3, 2, 1)[..., None]
+    values, dead, unknown = _mend(allocation, values)
+    if allocation.dmrs.length == 2:
+        first = values[:, :, :, 0]
+        second = values[:, :, :, 1]
+        values = xp.stack([first + second, first - second], axis=3)
+    values = xp.ascontiguousarray(values).reshape(slots, values.shape[1], -1, *values.shape[-2:])
+    parts = values.view(values.real.dtype).reshape(slots, -1)
+    peak = xp.maximum(xp.abs(parts).max(axis=1), float(np.finfo(parts.dtype).tiny))
+    return Observations(values, peak.astype(np.float64), dead, unknown)
