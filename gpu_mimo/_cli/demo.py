@@ -6,11 +6,13 @@ import argparse
 import math
 import statistics
 import timeit
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from .. import nr, ofdm
+from .. import nr
+from .._backends.placement import Placement
 from .._core.types import Array
 from .._detector import Detector, placement_of
 from .._functions.modulation import modulate
@@ -53,31 +55,37 @@ def _draw(path: Path, symbols: Array, sent: Array, title: str) -> None:
             axes.set_title(f"stream {k}", fontsize=9)
 
 
+def _median_seconds(call: Callable[[], object]) -> float:
+    return statistics.median(timeit.repeat(call, number=1, repeat=5))
+
+
 def _uplink(args: argparse.Namespace) -> None:
     if args.subcarriers % 12 or args.symbols != 14:
         raise ValueError("--uplink needs 14 symbols, and subcarriers in resource blocks of 12")
-    dmrs, users = (
-        uplink.dmrs_for(args.streams),
-        [nr.User([n], args.modulation) for n in range(args.streams)],
-    )
-    receiver = nr.Receiver(
-        users, args.subcarriers // 12, dmrs, args.method, **options.settings(args)
-    )
+    dmrs = uplink.dmrs_for(args.streams)
+    users = [nr.User([n], args.modulation) for n in range(args.streams)]
+    blocks = args.subcarriers // 12
+    receiver = nr.Receiver(users, blocks, dmrs, args.method, **options.settings(args))
     sent = uplink.send(np.random.default_rng(args.seed), receiver, args.antennas, args.snr)
 
-    def receive() -> nr.Slot:
-        prefixes = nr.cyclic_prefixes(sent.fft_size)
-        return receiver.receive(ofdm.demodulate(sent.samples, sent.fft_size, prefixes, sent.bins))
+    def from_samples() -> nr.Slot:
+        return receiver.receive_samples(sent.samples, sent.sample_rate, uplink.CARRIER_HZ)
 
-    slot = receive()
-    seconds = statistics.median(timeit.repeat(lambda: receive().llrs, number=1, repeat=5))
+    slot = from_samples()
+    grid = nr.demodulate(sent.samples[:, sent.start :], sent.sample_rate, uplink.CARRIER_HZ, blocks)
+    searching = _median_seconds(lambda: from_samples().llrs)
+    receiving = _median_seconds(lambda: receiver.receive(grid).llrs)
+    backend = Placement.of(receiver.backend, args.threads, args.device).backend
     setting = f"{receiver.method}, {args.modulation}"
     print(
-        f"slot            {args.subcarriers // 12} resource blocks, {args.antennas} antennas, "
-        f"DMRS type {dmrs.type} at symbols {list(dmrs.symbols)}\n"
+        f"slot            {blocks} resource blocks at {uplink.CARRIER_HZ / 1e9:g} GHz, "
+        f"{args.antennas} antennas, DMRS type {dmrs.type} at symbols {list(dmrs.symbols)}\n"
+        f"start           found at sample {slot.start}; the users are up to 1 us after "
+        f"{sent.start}\n"
         f"detector        {setting}\n"
-        f"back end        {receiver.backend} ({placement_of(receiver._detector).backend.describe()})\n"
-        f"time            {seconds * 1e3:.3g} ms a slot, samples to LLRs\n"
+        f"back end        {receiver.backend} ({backend.describe()})\n"
+        f"time            {receiving * 1e3:.3g} ms from grid to LLRs; "
+        f"{searching * 1e3:.3g} ms from samples, with the search\n"
         "user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate"
     )
     for n, bits in enumerate(sent.bits):
@@ -102,8 +110,7 @@ def run(args: argparse.Namespace) -> None:
     result = detector.detect(*arrays)
     errors = np.count_nonzero(result.bits != slot.bits)
     evm = np.linalg.norm(result.symbols - slot.sent) / np.linalg.norm(slot.sent)
-    times = timeit.repeat(lambda: detector.detect(*arrays).llrs, number=1, repeat=5)
-    seconds = statistics.median(times)
+    seconds = _median_seconds(lambda: detector.detect(*arrays).llrs)
 
     setting = f"{detector.method}, {detector.modulation}, SNR {args.snr:g} dB"
     print(

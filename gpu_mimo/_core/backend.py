@@ -29,8 +29,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import covariance, noise, reliability
-from .arrays import ready
-from .layout import Layout, layout_of
+from .layout import Layout
 from .types import Array, Module, Shape
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -171,33 +170,6 @@ class Backend(ABC):
     def whitens_in_passing(self, spec: Spec, layout: Layout, whiteners: Shape) -> bool:
         """Whether ``detect`` takes a ``whitener`` of this batch shape as a last argument."""
         return False
-
-    def smooth(self, filters: Array, snapshots: Array, sources: Array, places: Array) -> Array:
-        """Channels (n, F, X, K) from ``snapshots (n, observation, window, pilot, X)``.
-
-        Layer k applies ``filters (n, K, row, pilot)`` to each window of observation ``sources[k]``.
-        Subcarrier f is row ``places[f]`` of all windows' rows together. Those two are on the host.
-        """
-        xp = self.xp
-        rows = filters[:, :, None] @ xp.take(snapshots, xp.asarray(sources), axis=1)
-        rows = xp.take(
-            rows.reshape(*rows.shape[:2], -1, rows.shape[-1]), xp.asarray(places), axis=2
-        )
-        return xp.ascontiguousarray(rows.transpose(0, 2, 3, 1))
-
-    def interpolate(self, known: Array, weights: Array) -> Array:
-        """(n, S, F, M, K), by ``weights (n, S, D, K)``, from channels ``known (n, F, D, M, K)``."""
-        out = known[:, None, :, 0] * weights[:, :, 0, None, None]
-        for pilot in range(1, known.shape[2]):
-            out += known[:, None, :, pilot] * weights[:, :, pilot, None, None]
-        return ready(out)
-
-    def detect_interpolated(
-        self, spec: Spec, known: Array, weights: Array, sigma: Array, received: Array
-    ) -> Sequence[Array]:
-        """``detect`` on what ``interpolate`` gives, with a sigma and a vector for each channel."""
-        channel, layout = self.interpolate(known, weights), layout_of(sigma.shape, ())
-        return self.detect(spec, layout, channel, sigma, None, received)
 
     # The arrays of the last three are where the caller has them, in shapes that broadcast.
 

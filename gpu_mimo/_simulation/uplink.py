@@ -11,14 +11,20 @@ from .._core.constellation import BITS, map_bits
 from .._core.types import Array
 from .slots import frequency_selective, gaussian
 
+CARRIER_HZ = 3.5e9
+_SPACING_HZ = 30e3
 _SYMBOL_RATE = 28e3
+_LEVEL_SPREAD_DB = 3
+_LATEST = 1e-6  # seconds
+_LARGEST_OFFSET = 200  # hertz
+_LEAD = 1000  # samples of noise before the slot, and after it
 
 
 class Uplink(NamedTuple):
     samples: Array
-    """(antenna, time), at 30 kHz spacing, of slot 0."""
-    fft_size: int
-    bins: range
+    """(antenna, time): slot 0 at 30 kHz spacing, on a carrier at ``CARRIER_HZ``."""
+    sample_rate: float
+    start: int
     bits: Array
     """(user, bit)."""
     snr_db: Array
@@ -28,28 +34,46 @@ def dmrs_for(users: int) -> nr.Dmrs:
     """The least that has so many ports."""
     if users > 12:
         raise ValueError(f"5G's DMRS has ports for 12 layers, not {users}")
-    kind, length = 1 + (users > 8), 1 + (users > 4)
+    kind = 1 if users <= 8 else 2
+    length = 1 if users <= 4 else 2
     return nr.Dmrs(nr.dmrs_symbols(length=length), kind, length, cdm_groups=kind + 1)
+
+
+def _modulate(grid: Array) -> tuple[Array, float]:
+    """Samples (antenna, time) and their rate, by TS 38.211 sections 5.3.1 and 5.4."""
+    antennas, symbols, count = grid.shape
+    size = max(1 << (count + count // 8).bit_length(), 128)  # with a guard band of an eighth
+    rate = size * _SPACING_HZ
+    prefixes = np.array(nr.cyclic_prefixes(size))
+    starts = np.cumsum(prefixes + size) - size
+    turns = np.exp(-2j * np.pi * CARRIER_HZ * starts / rate)
+    spectrum = np.zeros((antennas, symbols, size), np.complex64)
+    spectrum[..., np.arange(count) - count // 2] = grid * turns[:, None].astype(np.complex64)
+    waves = np.fft.ifft(spectrum, norm="ortho")
+    pieces = [waves[:, n, np.arange(-prefix, size)] for n, prefix in enumerate(prefixes)]
+    return np.concatenate(pieces, axis=1), rate
 
 
 def send(rng: np.random.Generator, receiver: nr.Receiver, antennas: int, snr_db: float) -> Uplink:
     """Users of one layer. They lie within 3 dB of ``snr_db``, up to 1 us late and 200 Hz off."""
-    grid, data, users = receiver.dmrs_grid(), receiver.data_mask, len(receiver.users)
-    bits = rng.integers(0, 2, (users, data.sum(), BITS[receiver.users[0].modulation]), np.uint8)
-    grid[data] = map_bits(np, bits).T
-    count, levels = data.shape[1], snr_db + np.linspace(3, -3, users) * (users > 1)
-    bins, size = range(-count // 2, count // 2), max(1 << (count + count // 8).bit_length(), 128)
-    turns = np.multiply.outer(np.arange(14)[:, None] / _SYMBOL_RATE, rng.uniform(-200, 200, users))
-    turns = turns - np.outer(np.array(bins) * 30e3, rng.uniform(0, 1e-6, users))
-    grid *= 10 ** (levels / 20) * np.exp(2j * np.pi * turns)
+    grid = receiver.dmrs_grid()
+    is_data = receiver.data_mask
+    symbols, count, users = grid.shape
+    bits = rng.integers(0, 2, (users, is_data.sum(), BITS[receiver.users[0].modulation]), np.uint8)
+    grid[is_data] = map_bits(np, bits).T
 
-    spectrum = np.zeros((antennas, 14, size), np.complex64)
-    spectrum[..., bins] = (
-        frequency_selective(rng, count, antennas, users) @ grid.transpose(1, 2, 0)
-    ).transpose(1, 2, 0)
-    symbols = np.fft.ifft(spectrum, norm="ortho")
-    times = (np.arange(-prefix, size) for prefix in nr.cyclic_prefixes(size))
-    samples = np.concatenate([symbols[:, n, each] for n, each in enumerate(times)], axis=1)
-    return Uplink(
-        samples + gaussian(rng, *samples.shape), size, bins, bits.reshape(users, -1), levels
-    )
+    levels = snr_db + np.linspace(_LEVEL_SPREAD_DB, -_LEVEL_SPREAD_DB, users) * (users > 1)
+    offsets = rng.uniform(-_LARGEST_OFFSET, _LARGEST_OFFSET, users)
+    delays = rng.uniform(0, _LATEST, users)
+    times = np.arange(symbols)[:, None, None] / _SYMBOL_RATE
+    grid *= 10 ** (levels / 20) * np.exp(2j * np.pi * times * offsets)
+
+    channel = frequency_selective(rng, count, antennas, users).T
+    samples = None
+    for user, delay in enumerate(delays):
+        waves, rate = _modulate(channel[user, :, None] * grid[..., user])
+        if samples is None:
+            samples = gaussian(rng, antennas, waves.shape[1] + 2 * _LEAD)
+        first = _LEAD + round(delay * rate)
+        samples[:, first : first + waves.shape[1]] += waves
+    return Uplink(samples, rate, _LEAD, bits.reshape(users, -1), levels)

@@ -2,6 +2,7 @@
 
 from ._config import Dmrs, User, cyclic_prefixes, dmrs_symbols
 from ._receiver import Receiver
+from ._samples import demodulate
 from ._sequences import scrambling_sequence
 from ._slot import Slot
 
@@ -11,6 +12,7 @@ __all__ = [
     "Slot",
     "User",
     "cyclic_prefixes",
+    "demodulate",
     "dmrs_symbols",
     "scrambling_sequence",
 ]

@@ -2,30 +2,53 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import ANYWHERE, Origin, complex_dtype, move, take
+from .._backends.placement import Placement
+from .._core.arrays import Origin, module_of, take
 from .._core.checks import whole_number, whole_numbers
 from .._core.constellation import BITS
-from .._core.estimates import Estimates
-from .._core.threads import serial_blas
-from .._core.types import Array
-from .._detector import Detector, method_of
+from .._core.types import Array, Shape
+from .._detector import method_of, parse_method
+from . import _batches, _upgrades
 from ._allocation import BLOCK, Allocation
-from ._config import Dmrs, User, numerology
-from ._delay import Windows
-from ._equalizer import equalize
-from ._estimator import Estimate, estimate
-from ._pilots import observe
-from ._slot import Slot
+from ._config import MOST_BLOCKS, Dmrs, Settings, User, numerology
+from ._link import Corner, Link, Reception
+from ._recording import Wanted, cut_slots
+from ._samples import Timing, check_samples
+from ._slot import Arrival, Slot
 
-_HOST_BYTES = 8 << 20  # of grids at a time, on the CPU
-_STREAMED_BYTES = 64 << 20  # and on their way through a GPU
-_MOST_BLOCKS = 275
+_LAST_CARRIER_START = 2199  # offsetToCarrier of TS 38.331
+
+
+def _for_each(name: str, value: Any, batch: Shape, least: float, most: float) -> Array:
+    """Whole numbers, one for each item of ``batch``, in a row."""
+    array = take(value, name, np)
+    numbers = np.array(whole_numbers(name, array.ravel(), least, most), np.int64)
+    try:
+        return np.broadcast_to(
+            numbers.reshape(array.shape if array.size != 1 else ()), batch
+        ).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{name} {array.shape} does not broadcast against the batch, {batch}"
+        ) from None
+
+
+def _erased_unless(found: Array, reception: Reception) -> Reception:
+    """Erase the slots for which ``found (slot,)``, on the host, is False."""
+    if found.all():
+        return reception
+    xp = module_of(reception.symbols)
+    kept = xp.asarray(found[:, None])
+    erased = complex(np.inf, np.inf) if reception.deviation.dtype.kind == "c" else np.inf
+    return reception._replace(
+        symbols=xp.where(kept, reception.symbols, 0),
+        deviation=xp.where(kept, reception.deviation, erased),
+    )
 
 
 class Receiver:
@@ -42,10 +65,13 @@ class Receiver:
         symbol_start, symbol_count: Its symbols. By default they run to the slot's end.
         spacing_khz: The subcarrier spacing.
         extended_prefix: True for slots of 12 symbols.
-        reject_interference: False takes the noise to be white.
+        reject_interference: False takes the noise to be white, and equal at all antennas.
         transform_precoding, frequency_hopping, ptrs: Not supported: True raises.
 
-    A receiver holds no data, and several threads may share one.
+    Raises:
+        ValueError: If ports clash, or the allocation does not fit its carrier or its slot.
+
+    A receiver holds no data, several threads may share one, and it pickles as its settings.
     """
 
     def __init__(
@@ -78,90 +104,137 @@ class Receiver:
         }
         if asked := [name for name, value in lacking.items() if value]:
             raise ValueError(f"gpu_mimo.nr does not support {' or '.join(asked)}")
-        self._users = (users,) if isinstance(users, User) else tuple(users)
-        if not self._users or not all(isinstance(user, User) for user in self._users):
+        given = (users,) if isinstance(users, User) else tuple(users)
+        if not given or not all(isinstance(user, User) for user in given):
             raise ValueError(f"users must be a list of one or more nr.User, not {users!r}")
         if not isinstance(dmrs, Dmrs | None):
             raise ValueError(f"dmrs must be an nr.Dmrs, not {dmrs!r}")
-        prbs = whole_number("prbs", prbs, 1, _MOST_BLOCKS)
-        first = whole_number("prb_start", prb_start, 0, _MOST_BLOCKS - prbs)
+        prbs = whole_number("prbs", prbs, 1, MOST_BLOCKS)
+        first = whole_number("prb_start", prb_start, 0, MOST_BLOCKS - prbs)
         carrier = first + prbs if carrier_prbs is None else carrier_prbs
-        carrier = whole_number("carrier_prbs, which holds the allocation,", carrier, first + prbs)
-        common = first + whole_number("carrier_start", carrier_start, 0, 2199)
         length = 12 if extended_prefix else 14
         start = whole_number("symbol_start", symbol_start, 0, length - 1)
         count = length - start if symbol_count is None else symbol_count
-        symbols = range(start, start + whole_number("symbol_count", count, 1, length - start))
+        method, iterations = parse_method(method, iterations)
+        settings = Settings(
+            users=given,
+            prbs=prbs,
+            dmrs=dmrs or Dmrs(),
+            method=method,
+            iterations=iterations,
+            prb_start=first,
+            carrier_prbs=whole_number(
+                "carrier_prbs, which holds the allocation,", carrier, first + prbs
+            ),
+            carrier_start=whole_number("carrier_start", carrier_start, 0, _LAST_CARRIER_START),
+            symbol_start=start,
+            symbol_count=whole_number("symbol_count", count, 1, length - start),
+            spacing_khz=15 << numerology(spacing_khz),
+            extended_prefix=bool(extended_prefix),
+            reject_interference=bool(reject_interference),
+        )
+        self._configure(settings)
+        self._placement = Placement.of(backend, threads, device)
 
-        self._grid_shape = (length, BLOCK * carrier)
-        self._region = np.s_[
-            ..., symbols.start : symbols.stop, BLOCK * first : BLOCK * (first + prbs), :
-        ]
-        self._numerology = numerology(spacing_khz)
-        self._allocation = Allocation(
-            self._users, dmrs or Dmrs(), range(common, common + prbs), symbols, length
+    def _configure(self, settings: Settings) -> None:
+        first_block = settings.carrier_start + settings.prb_start
+        allocation = Allocation(
+            settings.users,
+            settings.dmrs,
+            blocks=range(first_block, first_block + settings.prbs),
+            symbols=range(settings.symbol_start, settings.symbol_start + settings.symbol_count),
+            slot_length=settings.slot_length,
         )
-        self._windows, self._reject = Windows(self._allocation), bool(reject_interference)
-        self._detector = Detector(
-            method, "qpsk", backend, iterations=iterations, threads=threads, device=device
-        )
-        orders = tuple(BITS[user.modulation] for user in self._users for _ in user.ports)
-        self._method = method_of(self.method, self._detector.iterations or 0, orders)
+        orders = tuple(BITS[user.modulation] for user in settings.users for _ in user.ports)
+        method = method_of(settings.method, settings.iterations, orders)
+        self._settings = settings
+        self._link = Link(settings.users, allocation, method, settings.reject_interference)
+        self._corner = Corner(settings.symbol_start, BLOCK * settings.prb_start)
+        self._grid_shape = (settings.slot_length, BLOCK * settings.carrier_prbs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"settings": self._settings._asdict(), "placement": self._placement}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _upgrades.receiver_state(state)
+        self._configure(Settings(**state["settings"]))
+        self._placement = state["placement"]
 
     @property
     def users(self) -> tuple[User, ...]:
-        return self._users
+        """In the order of every result."""
+        return self._settings.users
 
     @property
     def method(self) -> str:
-        return self._detector.method
+        """The detector's method, by its usual name."""
+        return self._settings.method
 
     @property
     def backend(self) -> str:
-        return self._detector.backend
+        """The name of the back end in use."""
+        return self._placement.backend.name
 
     def __repr__(self) -> str:
-        blocks, dmrs = len(self._allocation.blocks), self._allocation.dmrs
-        return f"Receiver({list(self.users)}, prbs={blocks}, dmrs={dmrs}, method={self.method!r})"
+        settings = self._settings
+        return (
+            f"Receiver({list(self.users)}, prbs={settings.prbs}, dmrs={settings.dmrs}, "
+            f"method={self.method!r})"
+        )
 
     def _in_grid(self, values: Array) -> Array:
         grid = np.zeros((*self._grid_shape, values.shape[-1]), values.dtype)
-        grid[self._region] = values
+        self._link.region(grid, self._corner)[...] = values
         return grid
 
     @property
     def data_mask(self) -> Array:
         """``(symbol, subcarrier)``: True where the grid carries data, which fills it row by row."""
-        return self._in_grid(self._allocation.is_data[..., None])[..., 0]
+        return self._in_grid(self._link.allocation.is_data[..., None])[..., 0]
 
     def dmrs_grid(self, slot: int = 0) -> Array:
-        """``(symbol, subcarrier, layer)``: the DMRS that each layer sends, user after user."""
-        return self._in_grid(self._allocation.dmrs_grid(int(self._slot_numbers(slot, ())[0])))
+        """``(symbol, subcarrier, layer)``: the DMRS that each layer sends in this ``slot``."""
+        (number,) = self._slot_numbers(slot, ())
+        return self._in_grid(self._link.allocation.dmrs_grid(int(number)))
 
-    def _slot_numbers(self, slot: Any, batch: tuple[int, ...]) -> Array:
-        slot = take(slot, "slot", np)
-        numbers = whole_numbers(
-            "the slot numbers in a frame", slot.ravel(), 0, (10 << self._numerology) - 1
-        )
-        try:
-            return np.broadcast_to(
-                np.reshape(numbers, slot.shape if slot.size != 1 else ()), batch
-            ).ravel()
-        except ValueError:
+    def _slot_numbers(self, slot: Any, batch: Shape) -> Array:
+        slots_in_frame = 10 << numerology(self._settings.spacing_khz)
+        return _for_each("slot", slot, batch, 0, slots_in_frame - 1)
+
+    def _check_antennas(self, antennas: int) -> None:
+        if self._link.layers > antennas and not self._link.method.mmse:
             raise ValueError(
-                f"slot {slot.shape} does not broadcast against the batch, {batch}"
-            ) from None
+                f"zero forcing cannot separate {self._link.layers} layers with {antennas} "
+                "antennas; use method='mmse'"
+            )
+
+    def _slot(
+        self, found: Reception, batch: Shape, origin: Origin, arrival: Arrival | None = None
+    ) -> Slot:
+        return Slot(
+            found,
+            self._link.codewords,
+            batch=batch,
+            spacing=1e3 * self._settings.spacing_khz,
+            symbol_rate=self._settings.symbol_rate,
+            arrival=arrival,
+            origin=origin,
+            placement=self._placement,
+        )
 
     def receive(self, grid: Array, slot: int | Array = 0) -> Slot:
-        """Receive a slot, or a batch of them.
+        """Receive a slot, or a batch of them, from the frequency domain.
 
         Args:
-            grid: ``(..., symbol, subcarrier, antenna)``, as ``ofdm.demodulate`` gives it, with the
+            grid: ``(..., symbol, subcarrier, antenna)``, as ``nr.demodulate`` gives it, with the
                 lowest subcarrier first.
             slot: The slot's number in its frame; for a batch, one for all or one for each.
+
+        Raises:
+            ValueError: If the grid has another shape. Data that cannot be decoded is erased.
         """
         origin = Origin.of(grid)
-        scope, home = self._detector._placement.place(origin)
+        scope, home = self._placement.place(origin)
         with scope:
             grid = take(grid, "grid", home)
             if grid.shape[-3:-1] != self._grid_shape or grid.shape[-1] == 0:
@@ -170,53 +243,70 @@ class Receiver:
                     f"grid must have shape (..., {symbols} symbols, {subcarriers} subcarriers, "
                     f"antennas), not {grid.shape}; for a wider carrier give carrier_prbs"
                 )
-            batch, layers = grid.shape[:-3], len(self._allocation.ports)
-            if layers > grid.shape[-1] and not self._method.mmse:
-                raise ValueError(
-                    f"zero forcing cannot separate {layers} layers with {grid.shape[-1]} antennas; "
-                    "use method='mmse'"
-                )
-            numbers, grid = self._slot_numbers(slot, batch), grid[self._region]
-            grid = grid.reshape(len(numbers), *grid.shape[-3:])
-            if not len(numbers):  # one silent slot shows what shapes the fields have
-                found = self._receive(home.zeros((1, *grid.shape[1:]), grid.dtype), np.zeros(1))
-                fields = [move(field, home)[:0] for field in found]
-            else:
-                fields = self._in_parts(grid, numbers, home)
-            fields = [field.reshape(batch + field.shape[1:]) for field in fields]
-        symbols, lost, deviation, noise, *rest = fields
-        estimates = Estimates(symbols, lost, deviation, True)
-        rates = 15e3 * 2**self._numerology, 1e3 * 2**self._numerology * self._grid_shape[0]
-        return Slot(self._users, estimates, Estimate(*rest), noise, rates, origin, self._detector)
+            self._check_antennas(grid.shape[-1])
+            batch = grid.shape[:-3]
+            numbers = self._slot_numbers(slot, batch)
+            grids = grid.reshape(len(numbers), *grid.shape[-3:])
+            backend = self._placement.backend
+            found = _batches.receive(backend, home, self._link, grids, self._corner, numbers)
+        return self._slot(found, batch, origin)
 
-    def _in_parts(self, grid: Array, numbers: Array, home: Any) -> list[Array]:
-        if home is not np:
-            return self._receive(grid, numbers)
-        budget = _HOST_BYTES if self._detector._placement.backend.xp is np else _STREAMED_BYTES
-        # A narrow slot's statistics take more memory than its grid.
-        step = max(budget // (grid.dtype.itemsize * math.prod(grid.shape[1:]) + (1 << 18)), 1)
-        fields: list[Array] = []
-        for first in range(0, len(grid), step):
-            span = slice(first, first + step)
-            found = [move(field, np) for field in self._receive(grid[span], numbers[span])]
-            if step >= len(grid):
-                return found
-            fields = fields or [np.empty((len(grid), *x.shape[1:]), x.dtype) for x in found]
-            for field, part in zip(fields, found, strict=True):
-                field[span] = part
-        return fields
+    def receive_samples(
+        self,
+        samples: Array,
+        sample_rate: float,
+        frequency: float,
+        slot: int | Array = 0,
+        *,
+        start: int | Array | None = None,
+    ) -> Slot:
+        """Find a slot in a recording, take out its frequency offset, and receive it.
 
-    def _receive(self, grid: Array, numbers: Array) -> list[Array]:
-        backend, allocation = self._detector._placement.backend, self._allocation
-        xp = backend.xp
-        grid = move(grid, xp).astype(complex_dtype(grid.dtype), copy=False)
-        with np.errstate(all="ignore"), serial_blas() if xp is np else ANYWHERE:
-            seen = observe(allocation, grid, numbers)
-            found, (power, level, whitener) = estimate(
-                backend, allocation, self._windows, seen, self._reject
+        The carrier's ``carrier_prbs`` blocks must lie evenly about ``frequency``. A recording that
+        does not hold the slot gives one that is erased.
+
+        Args:
+            samples: ``(..., antenna, time)``, complex, at least a slot long.
+            sample_rate: In hertz: the subcarrier spacing times a multiple of 128.
+            frequency: The carrier's centre in hertz; 0 for a simulator that leaves out the phase
+                of TS 38.211 section 5.4.
+            slot: The slot's number in its frame; for a batch, one for all or one for each.
+            start: The sample at which the slot begins, in place of a search; likewise.
+
+        Raises:
+            ValueError: If the rate fits no FFT, or the samples are too few or not complex.
+        """
+
+        def timing_of(number: int) -> Timing:
+            return Timing(
+                sample_rate,
+                frequency,
+                spacing_khz=self._settings.spacing_khz,
+                slot=number,
+                subcarriers=self._grid_shape[1],
+                extended=self._settings.extended_prefix,
             )
-            if seen.dead is not None:
-                grid = xp.where(seen.dead[:, None, None], 0, grid)
-                level = xp.where(seen.unknown, np.inf, level)
-            data = equalize(backend, self._method, allocation, grid, found, level, whitener)
-        return [*data[:3], power, *found]
+
+        origin = Origin.of(samples)
+        scope, home = self._placement.place(origin)
+        with scope:
+            samples = take(samples, "samples", home)
+            batch = samples.shape[:-2]
+            numbers = self._slot_numbers(slot, batch).tolist()
+            starts = [None] * len(numbers)
+            if start is not None:
+                starts = _for_each("start", start, batch, -np.inf, np.inf).tolist()
+            timings = {number: timing_of(number) for number in set(numbers) or {0}}
+            for timing in timings.values():
+                check_samples(samples, timing)
+            self._check_antennas(samples.shape[-2])
+
+            wanted = [Wanted(n, timings[n], at) for n, at in zip(numbers, starts, strict=True)]
+            first_bin = self._corner.subcarrier - self._grid_shape[1] // 2
+            cuts = cut_slots(self._link.allocation, first_bin, samples, wanted)
+            backend = self._placement.backend
+            found = _batches.receive(
+                backend, home, self._link, cuts.grids, Corner(), np.array(numbers, int)
+            )
+            found = _erased_unless(cuts.found, found)
+        return self._slot(found, batch, origin, Arrival(cuts.start, cuts.offset))

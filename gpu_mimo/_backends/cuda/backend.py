@@ -257,22 +257,6 @@ class CudaBackend(GpuBackend):
         self._launch(program, "whiten", warps * WARP, whitener, ready(data), out, shares)
         return out
 
-    def interpolate(self, known: Array, weights: Array) -> Array:
-        (slots, subcarriers, pilots, m, k), symbols = known.shape, weights.shape[1]
-        if known.size >= _MOST_SYMBOLS:
-            return super().interpolate(known, weights)
-        out = self.xp.empty((slots, symbols, subcarriers, m, k), known.dtype)
-        self._launch(
-            *(
-                programs.interpolation(known.dtype, pilots, m, k),
-                "interpolate",
-                known.size // pilots,
-            ),
-            *(ready(known), ready(weights), out),
-            *(arguments.divisor(subcarriers), np.int32(slots), np.int32(symbols)),
-        )
-        return out
-
     def noise_levels(self, variance: Array, real: np.dtype[Any]) -> tuple[Array, Array | None]:
         if isinstance(variance, np.ndarray):
             return super().noise_levels(variance, real)

@@ -102,10 +102,3 @@ def covariance(
 @lru_cache(maxsize=64)
 def whitening(dtype: np.dtype[Any], antennas: int, columns: int) -> Program:
     return _program("whiten.cu", np.finfo(dtype).dtype, ANTENNAS=antennas, COLUMNS=columns)
-
-
-@lru_cache(maxsize=64)
-def interpolation(dtype: np.dtype[Any], pilots: int, antennas: int, columns: int) -> Program:
-    return _program(
-        "interpolate.cu", np.finfo(dtype).dtype, PILOTS=pilots, ANTENNAS=antennas, COLUMNS=columns
-    )

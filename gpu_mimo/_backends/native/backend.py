@@ -100,7 +100,7 @@ class NativeBackend(Backend):
     in_place_bytes = 1 << 62
 
     def __init__(self, threads: int | None) -> None:
-        self._module = _load()
+        self.module = _load()
         supported = _instruction_sets()
         self.isa = os.environ.get("GPU_MIMO_ISA", "").lower() or supported[0]
         if self.isa not in supported:
@@ -111,6 +111,10 @@ class NativeBackend(Backend):
 
     def describe(self) -> str:
         return f"{self.isa}, {self.threads} thread{'s' * (self.threads != 1)}"
+
+    def plan(self, spec: Spec) -> Any:
+        """The compiled module's form of ``spec``."""
+        return _plan(self.isa, spec)
 
     def factor(
         self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
@@ -154,7 +158,6 @@ class NativeBackend(Backend):
             None,
             received,
             *outputs,
-            None,
             whitener,
         )
         return *outputs, deviation
@@ -184,7 +187,7 @@ class NativeBackend(Backend):
     ) -> Array:
         out, per_axis = np.empty((*symbols.shape, bits), dtype), deviation.dtype.kind == "c"
         deviation = deviation.view(deviation.real.dtype) if per_axis else deviation
-        self._module.demap(
+        self.module.demap(
             self.isa,
             self.threads,
             layout.grid,
@@ -201,7 +204,7 @@ class NativeBackend(Backend):
     def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
         matrices = ready(matrices, precision_of(matrices.dtype, dtype)[0])
         whitener, skewed = np.empty_like(matrices), np.empty(matrices.shape[:-2], bool)
-        self._module.factor_covariances(self.isa, self.threads, matrices, eps, whitener, skewed)
+        self.module.factor_covariances(self.isa, self.threads, matrices, eps, whitener, skewed)
         with np.errstate(all="ignore"):
             return whitener.astype(dtype, copy=False), skewed
 
@@ -210,25 +213,5 @@ class NativeBackend(Backend):
         odd_strides = any(stride % data.itemsize for stride in data.strides)
         if odd_strides or not is_ready(data[0, 0, 0, 0]):
             data = ready(data)
-        self._module.whiten(self.isa, self.threads, whitener, data, out)
+        self.module.whiten(self.isa, self.threads, whitener, data, out)
         return out
-
-    def smooth(self, filters: Array, snapshots: Array, sources: Array, places: Array) -> Array:
-        (slots, layers), columns = filters.shape[:2], snapshots.shape[-1]
-        out = np.empty((slots, len(places), columns, layers), filters.dtype)
-        indices = (np.asarray(each, np.int32) for each in (sources, places))
-        self._module.smooth(self.isa, self.threads, ready(filters), snapshots, *indices, out)
-        return out
-
-    def detect_interpolated(
-        self, spec: Spec, known: Array, weights: Array, sigma: Array, received: Array
-    ) -> Sequence[Array]:
-        if spec.iterations:
-            return super().detect_interpolated(spec, known, weights, sigma, received)
-        layout = layout_of(sigma.shape, ())
-        outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
-        system = _system(known, sigma, None)
-        _plan(self.isa, spec).run(
-            self.threads, layout.grid, *system, deviation, None, None, received, *outputs, weights
-        )
-        return *outputs, deviation

@@ -1,4 +1,4 @@
-// Channels at every symbol from those at the pilots; see `interpolate` in _core/backend.py.
+// Channels at every symbol from those at the pilots; see `interpolate` in nr/_equalizer.py.
 #pragma once
 
 #include "simd.hpp"

@@ -94,14 +94,6 @@ struct WhitenJob {
     T* out;
 };
 
-template <class T>
-struct SmoothingJob {
-    int layers, rows, pilots, observations, windows, columns, subcarriers;
-    const T *filters, *snapshots;
-    const std::int32_t *sources, *places;
-    T* out;
-};
-
 // The complex numbers that expectation propagation keeps of a system; see triangle.hpp.
 static constexpr Index triangle_state(Index antennas, Index columns) {
     return antennas * (columns + 1) + columns * (columns + 1) / 2;
@@ -121,16 +113,6 @@ struct Kernels {
     std::size_t (*whiten_bytes)(int antennas, int columns);
     void (*whiten)(const WhitenJob<T>&, Queue& pieces, void* scratch);
     std::size_t (*staging_bytes)(const Job<T>&);
-    std::size_t (*smoothing_bytes)(const SmoothingJob<T>&);
-    void (*smooth)(const SmoothingJob<T>&, Queue& windows, void* scratch);
 };
-
-struct InstructionSet {
-    const char* name;
-    Kernels<float> single;
-    Kernels<double> twice;
-};
-
-extern const InstructionSet portable, avx2, avx512;
 
 }  // namespace gm

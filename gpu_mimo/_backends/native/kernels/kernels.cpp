@@ -1,8 +1,12 @@
 // Compiled once per instruction set, with ISA set to its name.
 #include "covariance.hpp"
 #include "demap.hpp"
+#include "instruction_set.hpp"
 #include "propagate.hpp"
-#include "smooth.hpp"
+#include "uplink_equalize.hpp"
+#include "uplink_filter.hpp"
+#include "uplink_fit.hpp"
+#include "uplink_pilots.hpp"
 #include "whiten.hpp"
 #include "worker.hpp"
 
@@ -13,7 +17,7 @@ namespace gm {
 namespace {
 
 template <class T>
-constexpr Kernels<T> kernels = {
+constexpr Kernels<T> detector = {
     width<T>,
     geometry<T>,
     run<T>,
@@ -26,9 +30,24 @@ constexpr Kernels<T> kernels = {
     whiten_bytes<T>,
     whiten<T>,
     staging_bytes<T>,
-    smoothing_bytes<T>,
-    smooth<T>,
 };
+
+template <class T>
+constexpr UplinkKernels<T> uplink = {
+    observe<T>,
+    filter_bytes<T>,
+    filter_windows<T>,
+    power_bytes<T>,
+    power_sums<T>,
+    equalize_bytes<T>,
+    equalize<T>,
+    score<T>,
+    tally<T>,
+    settle<T>,
+};
+
+template <class T>
+constexpr AllKernels<T> kernels = {detector<T>, uplink<T>};
 
 }  // namespace
 

@@ -26,19 +26,21 @@ struct Packed {
         return (T*)&at(row, column / per_vector) + 2 * (column % per_vector);
     }
 
-    // With `triangular`, only the strips that reach the diagonal or lie right of it.
-    void fill(const T* from, bool triangular) const {
-        const int whole = columns / per_vector, rest = columns % per_vector;
+    // With `triangular`, only the strips that reach the diagonal or lie right of it. Rows lie
+    // `pitch` complex numbers apart, or else end to end.
+    void fill(const T* from, bool triangular, Index pitch = 0) const {
+        const int whole = columns / per_vector;
+        const int rest = columns % per_vector;
+        const Index step = 2 * (pitch ? pitch : columns);
         for (int v = 0; v < whole; ++v) {
             const int end = triangular ? least(rows, (v / 2 + 1) * width<T>) : rows;
             const T* source = from + v * width<T>;
-            for (Vec<T>*to = &at(0, v), *last = to + 2 * end; to < last;
-                 to += 2, source += 2 * columns)
-                *to = load(source);
+            Vec<T>* strip = &at(0, v);
+            for (int row = 0; row < end; ++row) strip[2 * row] = load(source + row * step);
         }
         for (int row = 0; row < rows && rest; ++row) {
             at(row, whole) = Vec<T>{};
-            std::memcpy(&at(row, whole), from + 2 * Index(row) * columns + whole * width<T>,
+            std::memcpy(&at(row, whole), from + row * step + whole * width<T>,
                         2 * rest * sizeof(T));
         }
     }
