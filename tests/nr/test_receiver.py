@@ -5,15 +5,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import reference as ref
 from conftest import on_cpus
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import assert_close, gaussian
+from uplinks import USERS, Link
 
 import gpu_mimo as gm
 from gpu_mimo import nr
-
-USERS = [nr.User([0, 1], "16qam"), nr.User([2], "64qam"), nr.User([3], "qpsk")]
 
 
 def gold(seed, length):
@@ -22,50 +20,6 @@ def gold(seed, length):
         first.append(first[n + 3] ^ first[n])
         second.append(second[n + 3] ^ second[n + 2] ^ second[n + 1] ^ second[n])
     return (np.array(first) ^ second)[1600 : 1600 + length]
-
-
-class Link:
-    """Users on channels of a few paths each, with every imperfection as an option."""
-
-    def __init__(self, users=USERS, prbs=3, dmrs=None, antennas=8, slots=(0,), seed=0, **options):
-        self.users, self.rng = users, np.random.default_rng(seed)
-        self.settings = {"users": users, "prbs": prbs, "dmrs": dmrs, **options}
-        plain = nr.Receiver(**self.settings, backend="numpy")
-        self.slots, self.data, self.bits = np.array(slots), plain.data_mask, []
-        self.sent = np.stack([plain.dmrs_grid(slot) for slot in slots])
-        symbols = []
-        for user in users:
-            points, labels = ref.constellation(user.modulation)
-            index = self.rng.integers(
-                len(points), size=(len(slots), self.data.sum(), len(user.ports))
-            )
-            symbols.append(points[index])
-            self.bits.append(labels[index].reshape(len(slots), -1))
-        self.sent[:, self.data] = np.concatenate(symbols, axis=-1)
-        self.gains = gaussian(self.rng, len(slots), 4, antennas, self.sent.shape[-1]) / 2
-
-    def channel(self, late=0.0, hertz=0.0, gain=1.0):
-        delays = np.array([0, 0.1e-6, 0.25e-6, 0.4e-6])[:, None] + late
-        across = np.exp(-2j * np.pi * 30e3 * np.arange(self.data.shape[1])[:, None, None] * delays)
-        along = np.exp(2j * np.pi * np.arange(len(self.data))[:, None] / 28e3 * hertz) * gain
-        h = np.einsum(
-            "fpk,bpmk->bfmk",
-            np.broadcast_to(across, (len(across), 4, self.sent.shape[-1])),
-            self.gains,
-        )
-        return (h[:, None] * along[:, None, None]).astype("c8")
-
-    def grid(self, snr_db=30, **channel):
-        clean = ref.through(self.channel(**channel), self.sent)
-        return clean + np.float32(10 ** (-snr_db / 20)) * gaussian(self.rng, *clean.shape)
-
-    def receive(self, grid, backend="auto", **options):
-        return nr.Receiver(**self.settings, backend=backend, **options).receive(grid, self.slots)
-
-    def errors(self, slot):
-        return [
-            int((found != sent).sum()) for found, sent in zip(slot.bits, self.bits, strict=True)
-        ]
 
 
 def test_sequences_follow_the_standard():
@@ -215,7 +169,7 @@ def test_batches(backend, monkeypatch):
     link = Link(slots=range(6))
     grid, receiver = link.grid(10), nr.Receiver(**link.settings, backend=backend)
     alone = receiver.receive(grid[4], 4)
-    monkeypatch.setattr("gpu_mimo.nr._receiver._HOST_BYTES", 600_000)
+    monkeypatch.setattr("gpu_mimo.nr._batches._HOST_BYTES", 600_000)
     monkeypatch.setattr("gpu_mimo.nr._equalizer._HOST_BYTES", 1)
     together = receiver.receive(grid.reshape(2, 3, *grid.shape[1:]), link.slots.reshape(2, 3))
     assert alone.sinr_db[0].shape == () and together.channel.shape == (2, 3, 14, 36, 8, 4)
@@ -286,7 +240,7 @@ def test_bad_calls(call, message):
 
 def test_the_demo(command):
     out = command("demo", "--uplink", "--subcarriers", 96, "--antennas", 32, "--modulation", "qpsk")
-    rows = np.array([line.split() for line in out.splitlines()[5:]], float)
+    rows = np.array([line.split() for line in out.splitlines()[6:]], float)
     assert len(rows) == 8 and not rows[:, -1].any()
     assert_allclose(rows[:, 2] - rows[:, 1], 10 * np.log10(32 - 8), atol=2.5)  # the array's gain
     assert "12 layers" in command("demo", "--uplink", "--users", 13, fails=True)

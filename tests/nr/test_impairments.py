@@ -1,0 +1,152 @@
+"""What real radios do to a slot. The receiver copes with it, or says that it did not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import gaussian
+from uplinks import SYMBOL_RATE, Link
+
+from gpu_mimo import nr
+
+
+def one_user(modulation="64qam", prbs=8, dmrs=None, antennas=4, slots=range(4)):
+    return Link([nr.User([0], modulation)], prbs, dmrs, antennas, slots)
+
+
+def assert_honest(link, slot):
+    """The promise of docs/nr.md. An SINR of 0 dB or less says that nothing can be trusted."""
+    for user, said in enumerate(slot.sinr_db):
+        assert (said <= np.maximum(link.delivered_db(slot, user) + 3, 0)).all(), said
+
+
+def assert_delivers(link, slot, decibels):
+    assert_honest(link, slot)
+    assert slot.valid[0].mean() > 0.95
+    assert (link.delivered_db(slot) > decibels).all(), link.delivered_db(slot)
+
+
+def by_symbol(values):
+    return np.asarray(values, np.complex64)[..., None, None]
+
+
+def untold_carrier(link, grid):
+    return grid * by_symbol(np.exp(-2j * np.pi * 3427.5e6 * 1096 / 30.72e6 * np.arange(14)))
+
+
+def aliased_offset(link, grid):
+    return grid * by_symbol(np.exp(-2j * np.pi * 2200 / SYMBOL_RATE * np.arange(14)))
+
+
+def burst(link, grid):
+    grid[:, 5:7] += link.noise(5, *grid[:, 5:7].shape)
+    return grid
+
+
+def narrow_burst(link, grid):
+    grid[:, 4:9, 12:24] += link.noise(-10, *grid[:, 4:9, 12:24].shape)
+    return grid
+
+
+def gain_step(link, grid):
+    return grid * by_symbol(np.where(np.arange(14) < 6, 1, 1.6))
+
+
+def phase_step(link, grid):
+    return grid * by_symbol(np.exp(1j * (np.arange(14) > 12) * 0.6))
+
+
+def dropout(link, grid):
+    grid[:, 7] = link.noise(30, *grid[:, 7].shape)
+    return grid
+
+
+FAULTS = [untold_carrier, aliased_offset, burst, narrow_burst, gain_step, phase_step, dropout]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])
+@pytest.mark.parametrize("dmrs", [nr.Dmrs([2]), nr.Dmrs([2, 11])])
+def test_the_reported_sinr_is_never_far_too_high(fault, modulation, dmrs):
+    link = one_user(modulation, dmrs=dmrs)
+    assert_honest(link, link.receive(fault(link, link.grid(30))))
+
+
+def test_a_burst_spoils_only_its_own_symbols(backend):
+    link = one_user(prbs=4, slots=[0])
+    variance = link.receive(burst(link, link.grid(30)), backend).noise_var[0].reshape(12, -1)
+    is_hit = np.isin(np.arange(12), [4, 5])
+    assert variance[is_hit].min() > 0.02 and variance[~is_hit].mean() < 1e-3
+
+
+@pytest.mark.parametrize("hertz", [-900, 200])
+def test_one_dmrs_copes_with_an_offset(backend, hertz):
+    link = one_user(prbs=4, dmrs=nr.Dmrs([2]), slots=[0])
+    slot = link.receive(link.grid(30, hertz=hertz), backend)
+    assert_delivers(link, slot, 30)
+    assert_allclose(slot.frequency_offset[0], hertz, atol=10)
+
+
+@pytest.mark.parametrize("method", ["mmse", "mmse-sic", "ep"])
+def test_each_layers_own_phase_is_followed(method):
+    link = Link(prbs=8, dmrs=nr.Dmrs([2]))
+    slot = link.receive(link.grid(30, hertz=np.array([300, 300, -400, 700])), method=method)
+    assert not any(link.errors(slot))
+    assert_honest(link, slot)
+
+
+def test_phase_noise_costs_little():
+    link = one_user()
+    grid = link.grid(25)
+    steady = link.delivered_db(link.receive(grid))
+    wander = np.cumsum(link.rng.normal(size=(4, 14)), axis=1) * 0.1
+    assert_delivers(link, link.receive(grid * by_symbol(np.exp(1j * wander))), steady - 1.5)
+
+
+def test_a_wrong_modulation_keeps_the_symbols():
+    link = one_user("256qam")
+    slot = link.receive(link.grid(40), users=[nr.User([0], "qpsk")])
+    assert slot.valid[0].all() and (link.delivered_db(slot) > 35).all()
+    assert (slot.sinr_db[0] < 10).all()
+
+
+def test_an_undeclared_partner_is_interference(backend):
+    link = Link([nr.User([0], "16qam"), nr.User([1], "16qam")], 4)
+    assert_delivers(link, link.receive(link.grid(30), backend, users=link.users[:1]), 20)
+
+
+@pytest.mark.parametrize(("prbs", "antennas"), [(1, 4), (1, 32), (4, 2), (9, 4), (16, 8)])
+@pytest.mark.parametrize("snr_db", [5, 30])
+def test_absent_ports_and_wrong_slots_are_seldom_accepted(prbs, antennas, snr_db):
+    link = one_user("qpsk", prbs, antennas=antennas, slots=np.arange(300) % 20)
+    grid = link.grid(snr_db)
+    others = (link.slots + 1 + np.arange(300) // 20) % 20
+    for port, number in (1, link.slots), (2, link.slots), (0, others):
+        slot = nr.Receiver([nr.User([port])], prbs).receive(grid, number)
+        assert slot.valid[0].any(axis=1).sum() <= 8  # one in a hundred exceeds this once in 300
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_an_erased_subcarrier_spoils_no_other(backend, value):
+    link = one_user("256qam", 4, slots=[0])
+    grid = link.grid(35, late=1e-6)
+    whole = link.delivered_db(link.receive(grid, backend))
+    grid[:, :, 18] = value
+    assert_delivers(link, link.receive(grid, backend), whole - 1)
+
+
+def test_antennas_may_differ_in_gain(backend):
+    link = one_user("16qam", 12, slots=[0])
+    grid = link.grid(15)
+    equal = link.delivered_db(link.receive(grid, backend))
+    gains = np.array([1, 0.3, 0.1, 10], np.float32)
+    assert_delivers(link, link.receive(grid * gains, backend), equal - 0.5)
+
+
+def test_a_noisy_antenna_does_not_dim_the_others(backend):
+    link = one_user("16qam", 12, slots=[0])
+    grid = link.grid(15)
+    without = link.delivered_db(link.receive(grid[..., :3], backend))
+    grid[..., 3] += 5 * gaussian(link.rng, *grid.shape[:-1])
+    slot = link.receive(grid, backend)
+    assert_delivers(link, slot, without - 0.5)
+    assert slot.sinr_db[0] > link.delivered_db(slot) - 2
