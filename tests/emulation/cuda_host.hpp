@@ -65,6 +65,14 @@ inline int __float_as_int(float value) { return std::bit_cast<int>(value); }
 inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
 inline long long __double_as_longlong(double value) { return std::bit_cast<long long>(value); }
 
+inline int __popc(unsigned bits) { return std::popcount(bits); }
+
+inline void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }
+inline void sincospif(float x, float* sine, float* cosine) {
+    *sine = sin(M_PI * x);
+    *cosine = cos(M_PI * x);
+}
+
 // The real one may be two units in the last place off, and gives 0 for the largest divisors.
 inline float __fdividef(float x, float y) {
     return fabs(y) > 0x1p126f ? x * 0 : x / y * (1 + 0x1p-23f);

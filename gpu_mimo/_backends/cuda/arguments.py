@@ -8,6 +8,9 @@ import numpy as np
 
 from ..._core.types import Array, Shape
 
+NULL = np.uint64(0)
+"""In place of an array."""
+
 
 def _divisor(value: int) -> list[int]:
     shift = 31 + (value - 1).bit_length()
@@ -25,6 +28,7 @@ def _struct(words: list[int]) -> Array:
     return np.array(words, np.uint32).view([("words", np.uint32, len(words))])
 
 
+@lru_cache(maxsize=256)
 def divisor(value: int) -> Array:
     return _struct(_divisor(value))
 

@@ -18,17 +18,24 @@ from ..._core.types import Array, Module, Shape
 from ..gpu import CupyBackend, GpuBackend
 from ..selftest import SelfTestError, check
 from . import arguments, programs
+from .arguments import NULL
 from .programs import THREADS, Program
-from .tiling import RESIDENT_WARPS, WARP, DeviceLimits, ceil_div, tiling_for
+from .tiling import RESIDENT_WARPS, WARP, DeviceLimits, Tiling, ceil_div, tiling_for
 
-_NULL, _NOT_OWN, _BOOL = np.uint64(0), np.int32(0), np.dtype(bool)
+_NOT_OWN = np.int32(0)
+_BOOL = np.dtype(bool)
 _MOST_SYMBOLS = 1 << 31  # kernels count in 32 bits
 _WIDE = 8  # as in kernels/whiten.cu
 
 
 @cache
+def _module(cupy: Module, device: int, program: Program) -> Any:
+    return cupy.RawModule(code=program.source(), options=program.options)
+
+
+@cache
 def _kernel(cupy: Module, device: int, program: Program, name: str) -> Any:
-    return cupy.RawModule(code=program.source(), options=program.options).get_function(name)
+    return _module(cupy, device, program).get_function(name)
 
 
 @cache
@@ -101,12 +108,12 @@ def _noise(spec: Spec, sigma: Array, weights: Array | None) -> tuple[Any, ...]:
     """The arguments of Noise in kernels/common.cuh."""
     number = isinstance(sigma, float)
     if number and weights is None:
-        return spec.real.type(sigma), _NULL, _NULL, _NOT_OWN
+        return spec.real.type(sigma), NULL, NULL, _NOT_OWN
     own = (not number and sigma.size > 1) + 2 * (
         weights is not None and weights.size > spec.antennas
     )
-    level, sigmas = (sigma, _NULL) if number else (0, sigma)
-    return spec.real.type(level), sigmas, _NULL if weights is None else weights, np.int32(own)
+    level, sigmas = (sigma, NULL) if number else (0, sigma)
+    return spec.real.type(level), sigmas, NULL if weights is None else weights, np.int32(own)
 
 
 def _variances(variance: Array) -> Array:
@@ -120,20 +127,33 @@ class CudaBackend(GpuBackend):
 
     def __init__(self, device: int | None, guarded: bool = False) -> None:
         super().__init__(device)
-        self._guarded = guarded
+        self.guarded = guarded
+        """Whether each program is checked before its first use."""
         self._current = self.xp.cuda.runtime.getDevice
 
     def serving(self, spec: Spec) -> Backend:
-        takes = _takes(self.xp, self._current(), spec, self._guarded)
+        takes = _takes(self.xp, self._current(), spec, self.guarded)
         return self if takes else CupyBackend(self._device)
 
+    def fits(self, spec: Spec) -> bool:
+        """Whether there are kernels for this size, checked or not."""
+        return _takes(self.xp, self._current(), spec, False)
+
+    def kernel(self, program: Program, name: str) -> Any:
+        """Compiled for the current device."""
+        return _kernel(self.xp, self._current(), program, name)
+
+    def tiling(self, spec: Spec) -> Tiling:
+        tiling = tiling_for(spec, _limits(self.xp, self._current()))
+        assert tiling is not None, "serving() hands such sizes to the array code"
+        return tiling
+
     def _launch(self, program: Program, name: str, threads: int, *args: Any) -> None:
-        kernel = _kernel(self.xp, self._current(), program, name)
-        kernel((ceil_div(threads, THREADS),), (THREADS,), args)
+        self.kernel(program, name)((ceil_div(threads, THREADS),), (THREADS,), args)
 
     def _place(self, spec: Spec) -> Array:
         if spec.wanted is None:
-            return _NULL
+            return NULL
         place = np.full(spec.columns, -1, np.int32)
         place[list(spec.wanted)] = range(spec.outputs)
         return self.xp.asarray(place)
@@ -161,14 +181,13 @@ class CudaBackend(GpuBackend):
             program = self._propagation(spec)[0]
             self._launch(program, "triangularise", systems * THREADS, channel, *noise, state)
             return [state]
-        tiling = tiling_for(spec, _limits(xp, device))
-        assert tiling is not None
+        tiling = self.tiling(spec)
         columns = xp.empty((*layout.systems, k, m), spec.dtype)
         solvers = xp.empty((*layout.systems, tiling.solver_bytes // spec.real.itemsize), spec.real)
         deviation = [] if spec.orders else [self._deviation(spec, layout)]
         _tiled(xp, device, spec, (1, 1, systems, 1), "eliminate")(
-            *(channel, *noise, _NULL, self._place(spec), _NULL, _NULL),
-            *(deviation or [_NULL]),
+            *(channel, *noise, NULL, self._place(spec), NULL, NULL),
+            *(deviation or [NULL]),
             *(columns, solvers),
         )
         return [columns, solvers, *deviation]
@@ -207,8 +226,8 @@ class CudaBackend(GpuBackend):
             received,
             self._place(spec),
             *outputs,
-            _NULL,
-            _NULL,
+            NULL,
+            NULL,
         )
         return outputs
 
@@ -241,7 +260,7 @@ class CudaBackend(GpuBackend):
         self._launch(
             *(program, "factor_covariance", skewed.size * THREADS),
             *(ready(matrices, given), np.finfo(given).dtype.type(eps)),
-            xp.empty((skewed.size, spare), given) if spare else _NULL,
+            xp.empty((skewed.size, spare), given) if spare else NULL,
             *(whitener.reshape(-1).view(np.finfo(dtype).dtype), skewed),
         )
         return whitener, skewed
@@ -265,7 +284,7 @@ class CudaBackend(GpuBackend):
         weights = self.xp.empty(variance.shape, real) if m > 1 else None
         self._launch(
             *(programs.noise(variance.dtype, real), "noise_levels", sigma.size * WARP ** (m > 1)),
-            *(variance, sigma, _NULL if weights is None else weights),
+            *(variance, sigma, NULL if weights is None else weights),
             *(np.int32(sigma.size), np.int32(m)),
         )
         return sigma, weights

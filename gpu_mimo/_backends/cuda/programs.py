@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,8 @@ _MOST_AXES = 64  # whose columns fit a thread's registers, in single precision
 
 
 class Program(NamedTuple):
-    files: tuple[str, ...]
+    files: tuple[str | Path, ...]
+    """Names in the folder ``kernels``, or whole paths."""
     options: tuple[str, ...]
 
     def source(self) -> str:
@@ -28,14 +30,16 @@ class Program(NamedTuple):
         return "\n".join((folder / name).read_text() for name in ("common.cuh", *self.files))
 
 
-def _program(files: str, real: np.dtype[Any], **names: Any) -> Program:
+def program(files: Sequence[str | Path], real: np.dtype[Any], **names: Any) -> Program:
+    """``names`` are defined for the preprocessor."""
+
     def text(value: Any) -> str:
         if isinstance(value, np.dtype):
             return "Cx" if value.kind == "c" else _C_TYPES[value.str[1:]]
         return value if isinstance(value, str) else repr(value + 0)
 
     defines = (f"-D{name}={text(value)}" for name, value in {"REAL": real, **names}.items())
-    return Program(tuple(files.split()), ("--std=c++17", *defines))
+    return Program(tuple(files), ("--std=c++17", *defines))
 
 
 def _of_system(spec: Spec) -> dict[str, Any]:
@@ -44,15 +48,21 @@ def _of_system(spec: Spec) -> dict[str, Any]:
     return {"ANTENNAS": spec.antennas, "COLUMNS": spec.columns, "ORDERS": f'"{orders}"', **limits}
 
 
-def detection(spec: Spec, tiling: Tiling) -> Program:
-    return _program(
-        "posterior.cuh tile.cuh eliminate.cuh substitute.cuh detect.cu",
+def tiled(spec: Spec, tiling: Tiling, files: Sequence[str | Path], **names: Any) -> Program:
+    """For kernels that eliminate and substitute in a team's registers."""
+    return program(
+        ["posterior.cuh", "tile.cuh", "eliminate.cuh", "substitute.cuh", *files],
         spec.real,
         MMSE=spec.mmse,
         CANCELS=spec.cancels,
         **_of_system(spec),
         **{name.upper(): value for name, value in tiling._asdict().items()},
+        **names,
     )
+
+
+def detection(spec: Spec, tiling: Tiling) -> Program:
+    return tiled(spec, tiling, ["detect.cu"])
 
 
 def propagation_block(spec: Spec, limits: DeviceLimits) -> tuple[int, int] | None:
@@ -66,24 +76,30 @@ def propagation_block(spec: Spec, limits: DeviceLimits) -> tuple[int, int] | Non
 
 
 def propagation(spec: Spec, team: int, threads: int) -> Program:
-    files, block = "posterior.cuh triangle.cu propagate.cu", {"PROPAGATE_THREADS": threads}
-    return _program(files, spec.real, THREADS=THREADS, TEAM=team, **block, **_of_system(spec))
+    return program(
+        ["posterior.cuh", "triangle.cu", "propagate.cu"],
+        spec.real,
+        THREADS=THREADS,
+        TEAM=team,
+        PROPAGATE_THREADS=threads,
+        **_of_system(spec),
+    )
 
 
 @lru_cache(maxsize=64)
 def demapping(deviation: np.dtype[Any], bits: int, out: np.dtype[Any]) -> Program:
     names = {"DEVIATION": deviation, "BITS": bits, "SPACING": spacing(bits), "OUT": out}
-    return _program("demap.cu", np.finfo(deviation).dtype, **names)
+    return program(["demap.cu"], np.finfo(deviation).dtype, **names)
 
 
 @lru_cache(maxsize=8)
 def reliability(deviation: np.dtype[Any]) -> Program:
-    return _program("reliability.cu", np.finfo(deviation).dtype, DEVIATION=deviation)
+    return program(["reliability.cu"], np.finfo(deviation).dtype, DEVIATION=deviation)
 
 
 @lru_cache(maxsize=8)
 def noise(variance: np.dtype[Any], real: np.dtype[Any]) -> Program:
-    return _program("noise.cu", real, VARIANCE=variance, NOISELESS_SHARE=noiseless_share(real))
+    return program(["noise.cu"], real, VARIANCE=variance, NOISELESS_SHARE=noiseless_share(real))
 
 
 @lru_cache(maxsize=64)
@@ -91,14 +107,22 @@ def covariance(
     given: np.dtype[Any], working: np.dtype[Any], antennas: int, limits: DeviceLimits
 ) -> tuple[Program | None, int]:
     """The program, if the size allows one, and the complex numbers of scratch a matrix needs."""
-    entries, room = antennas * (antennas + 1) // 2, limits.shared_bytes // given.itemsize - 16
+    entries = antennas * (antennas + 1) // 2
+    room = limits.shared_bytes // given.itemsize - 16  # less what the warps' votes take
+    if 2 * antennas > room:
+        return None, 0
     fits = entries + 2 * antennas <= room
-    names = {"ANTENNAS": antennas, "THREADS": THREADS, "FITS": fits}
-    real, out = np.finfo(given).dtype, np.finfo(working).dtype
-    program = _program("covariance.cu", real, WORKING=out, **names)
-    return program if 2 * antennas <= room else None, 0 if fits else entries
+    factoring = program(
+        ["cholesky.cuh", "covariance.cu"],
+        np.finfo(given).dtype,
+        WORKING=np.finfo(working).dtype,
+        ANTENNAS=antennas,
+        THREADS=THREADS,
+        FITS=fits,
+    )
+    return factoring, 0 if fits else entries
 
 
 @lru_cache(maxsize=64)
 def whitening(dtype: np.dtype[Any], antennas: int, columns: int) -> Program:
-    return _program("whiten.cu", np.finfo(dtype).dtype, ANTENNAS=antennas, COLUMNS=columns)
+    return program(["whiten.cu"], np.finfo(dtype).dtype, ANTENNAS=antennas, COLUMNS=columns)

@@ -1,19 +1,14 @@
 // Whiteners from covariances, a block to a matrix; see _core/covariance.py.
-//
-// One sweep over the lower triangle factors the matrix as L D L^H and inverts L, in place: left of
-// the pivot's column is the inverse so far, and right of it what is still to be factored.
 
-constexpr int entries = ANTENNAS * (ANTENNAS + 1) / 2, warps = THREADS / 32;
-
-DEVICE int row_start(int i) { return i * (i + 1) / 2; }
+constexpr int warps = THREADS / 32;
 
 // `scratch` holds the triangles that do not fit shared memory.
 extern "C" __global__ void __launch_bounds__(THREADS, 1)
     factor_covariance(const Cx* __restrict__ covariance, Real rounding, Cx* scratch,
                       WORKING* whitener, bool* skewed) {
-    __shared__ Cx in_shared[FITS ? entries : 1], pivot[ANTENNAS];
+    __shared__ Cx in_shared[FITS ? triangle_size : 1], pivot[ANTENNAS];
     __shared__ Real scale[ANTENNAS], row_scale[ANTENNAS], votes[warps];
-    Cx* triangle = FITS ? in_shared : scratch + Offset(blockIdx.x) * entries;
+    Cx* triangle = FITS ? in_shared : scratch + Offset(blockIdx.x) * triangle_size;
     const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
     covariance += Offset(blockIdx.x) * (ANTENNAS * ANTENNAS);
 
@@ -38,26 +33,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
     gap = over_team<THREADS>(gap, votes), top = over_team<THREADS>(top, votes);
     const bool is_skewed = finite && gap > Real(1e-4) * top;
 
-#pragma unroll 1
-    for (int j = 0; j < ANTENNAS; ++j) {
-        __syncthreads();
-        for (int c = threadIdx.x; c < ANTENNAS; c += THREADS) {
-            const Cx z = triangle[c <= j ? row_start(j) + c : row_start(c) + j];
-            pivot[c] = c < j ? z : c == j ? Cx{1, 0} : Cx{z.re, -z.im};
-            if (c == j) row_scale[j] = 1 / sqrt(z.re);
-        }
-        __syncthreads();  // the pivot is gathered
-        const Real inverse = -row_scale[j] * row_scale[j];
-        for (int i = j + 1 + warp; i < ANTENNAS; i += warps) {
-            const Cx factor = pivot[i] * inverse;
-            for (int c = lane; c <= i; c += 32) {
-                Cx z = c == j ? Cx{0, 0} : triangle[row_start(i) + c];
-                add_inner(z, factor, pivot[c]);
-                triangle[row_start(i) + c] = z;
-            }
-        }
-    }
-    __syncthreads();
+    invert_factor(triangle, pivot, row_scale);
 
     // A singular matrix whose pivot happened to round up leaves a row of about 1 / sqrt(eps).
     bool bad = is_skewed || !finite;

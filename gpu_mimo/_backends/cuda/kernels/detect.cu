@@ -2,11 +2,6 @@
 
 constexpr int solver_reals = sizeof(Solver) / sizeof(Real);
 
-DEVICE Shared& team_memory() {
-    __shared__ Shared all[teams];
-    return all[team_in_block()];
-}
-
 // Plain words, whatever they hold: a floating-point move might flush an integer to zero.
 DEVICE void copy_solver(void* to, const void* from, int lane) {
     struct alignas(16) Words {
@@ -41,13 +36,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
                 deviation[Offset(mine.system) * outputs + to] = spread;
         });
 
-    // The columns take the weights and the scale that every received vector would need.
-    const Real common_scale = shared.elimination.common_scale;
-    if (__any_sync(whole_warp, weights || common_scale != 1)) {
-        tile.forget_addresses();
-        tile.weigh(noise_of(mine.system).weights, common_scale / shared.solver.late_scale);
-    }
-    meet<team>();  // the elimination's space is free
+    scale_for_vectors(tile, shared, noise_of(mine.system).weights);
 
     if (columns) {
         tile.forget_addresses();

@@ -7,13 +7,13 @@ DEVICE int top_level(int stream) { return bpsk ? 1 : (1 << (ORDERS[stream] - '@'
 // Half the distance between neighbouring points.
 DEVICE Real spacing(Real top) { return bpsk ? 1 : sqrt(Real(1.5) / (top * (top + 2))); }
 
-struct Moments {
+struct Belief {
     Real mean, variance;
 };
 
 // Of an odd integer l in [-top, top] with likelihood exp(-weight (x - l)^2). Going outwards from
 // the nearest level, the odds fall by a ratio that itself falls geometrically.
-DEVICE Moments posterior(Real x, Real weight, Real top) {
+DEVICE Belief posterior(Real x, Real weight, Real top) {
     const Real near = nearest_odd(x, top), gap = fmin(fmax(near - x, Real(-1e7)), Real(1e7));
     const Real fall = exp(-8 * weight);
     Real up_ratio = exp(fmin(-4 * weight * (1 + gap), Real(0))), up = up_ratio;

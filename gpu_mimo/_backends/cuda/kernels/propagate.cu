@@ -43,7 +43,7 @@ DEVICE Real project(PropagationSpace& space, const Cx* __restrict__ received,
 }
 
 // Axis `lane`'s mean and variance given the others' priors: unbiased MMSE around `prior`.
-DEVICE Moments cavity(PropagationSpace& space, const Cx* __restrict__ r, int lane, Real z,
+DEVICE Belief cavity(PropagationSpace& space, const Cx* __restrict__ r, int lane, Real z,
                       Real precision, Real prior) {
     const bool real = lane < axes;
     const int j = least(lane, axes - 1);
@@ -107,14 +107,14 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
 
     const Real top = top_level(least(lane / 2, COLUMNS - 1)), unit = spacing(top);
     Real precision = bpsk ? 1 : 2, shift = 0;
-    Moments axis;
+    Belief axis;
 #pragma unroll 1
     for (int iteration = 1;; ++iteration) {
         axis =
             cavity(space, state + ANTENNAS * (COLUMNS + 1), lane, z, precision, shift / precision);
         if (iteration == iterations) break;
         const Real known = 1 / axis.variance;
-        const Moments level =
+        const Belief level =
             posterior(axis.mean / unit, fmin(known * (unit * unit / 2), llr_limit), top);
         const Real whole = 1 / fmax(level.variance * (unit * unit), Real(1e-6));
         if (!(whole - known > Real(1e-4))) continue;
@@ -124,7 +124,7 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
 
     const bool bad = over_team<TEAM>(z * 0 + axis.mean * 0 != 0, space.votes) != 0;
     if (bpsk && lane % 2) axis = {0, 0};
-    const Moments other = {__shfl_xor_sync(whole_warp, axis.mean, 1),
+    const Belief other = {__shfl_xor_sync(whole_warp, axis.mean, 1),
                            __shfl_xor_sync(whole_warp, axis.variance, 1)};
     if (id >= count || lane >= axes) return;
     const bool valid = axis.variance + other.variance <= largest;

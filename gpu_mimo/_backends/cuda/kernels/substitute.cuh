@@ -98,10 +98,10 @@ struct Substitution {
         const Cx x = bpsk ? Cx{symbol.re + symbol.im, symbol.re + symbol.im} * root_half
                           : symbol * reciprocal(own.unit);
         const bool second = STREAM_LANES > 1 && tile.lane & 1;
-        const Moments one = posterior(second ? x.im : x.re, weight, own.top);
-        const Moments other = STREAM_LANES == 1
+        const Belief one = posterior(second ? x.im : x.re, weight, own.top);
+        const Belief other = STREAM_LANES == 1
                                   ? posterior(x.im, weight, own.top)
-                                  : Moments{__shfl_xor_sync(whole_warp, one.mean, 1),
+                                  : Belief{__shfl_xor_sync(whole_warp, one.mean, 1),
                                             __shfl_xor_sync(whole_warp, one.variance, 1)};
         const Real variance = bpsk ? one.variance : one.variance + other.variance;
         doubt = own.from_symbol > 0 ? fmin(variance * weight * boost, Real(1e12)) : 1;

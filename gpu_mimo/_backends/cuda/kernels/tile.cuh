@@ -215,3 +215,19 @@ struct Tile {
         for (int v = 0; v < upper; ++v) x[slot][v] = {0, 0};
     }
 };
+
+DEVICE Shared& team_memory() {
+    __shared__ Shared all[teams];
+    return all[team_in_block()];
+}
+
+// Ends an elimination. The columns take the weights, if any, and the scale that every received
+// vector would need.
+DEVICE void scale_for_vectors(Tile& tile, const Shared& shared, const Real* weights) {
+    const Real common_scale = shared.elimination.common_scale;
+    if (__any_sync(whole_warp, weights || common_scale != 1)) {
+        tile.forget_addresses();
+        tile.weigh(weights, common_scale / shared.solver.late_scale);
+    }
+    meet<team>();  // the elimination's space is free
+}
