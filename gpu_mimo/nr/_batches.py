@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from .._backends.cuda.backend import CudaBackend
 from .._backends.native.backend import NativeBackend
 from .._core.arrays import complex_dtype, is_ready, ready
 from .._core.backend import Backend
@@ -13,26 +17,43 @@ from .._core.blocks import Operand, Work, run
 from .._core.threads import serial_blas
 from .._core.types import Array, Module
 from . import _chain
+from ._cuda.guard import has_kernels
+from ._cuda.pipeline import pipeline_of
+from ._cuda.settings import Frame
 from ._link import Corner, Link, Reception
 from ._native import NativePasses
 from ._passes import Passes
 from ._pilots import descramblers
 
 _HOST_BYTES = 8 << 20  # of grids at a time, on the CPU
-_DEVICE_BYTES = 32 << 20  # and on a GPU, which then has enough work for every multiprocessor
+_DEVICE_BYTES = 32 << 20  # and in array code on a GPU, which needs ten times that
+_KERNEL_BYTES = 128 << 20  # of working memory. That has enough work for every multiprocessor
 _STATISTICS_BYTES = 1 << 18  # for a slot's filters, which outweigh a narrow slot's grid
 
 
-def _receive_some(
-    backend: Backend, link: Link, grids: Array, corner: Corner, sequences: Array
-) -> Reception:
-    grids = link.region(grids, corner)
-    with np.errstate(all="ignore"):
-        if backend.xp is not np:
-            return _chain.receive(Passes(backend), link, grids, sequences)
-        passes = NativePasses(backend) if isinstance(backend, NativeBackend) else Passes(backend)
-        with serial_blas():
-            return _chain.receive(passes, link, grids, sequences)
+class _Route(NamedTuple):
+    """A way from some slots' grids and descramblers to their reception."""
+
+    receive: Callable[[Array, Array], Reception]
+    slot_bytes: int
+    budget: int
+
+
+def _route(backend: Backend, link: Link, frame: Frame) -> _Route:
+    if isinstance(backend, CudaBackend) and has_kernels(backend, link, frame):
+        pipeline = pipeline_of(link, frame)
+        return _Route(partial(pipeline.receive, backend), pipeline.slot_bytes, _KERNEL_BYTES)
+
+    on_host = backend.xp is np
+    passes = NativePasses(backend) if isinstance(backend, NativeBackend) else Passes(backend)
+
+    def by_passes(grids: Array, sequences: Array) -> Reception:
+        with np.errstate(all="ignore"), serial_blas() if on_host else nullcontext():
+            return _chain.receive(passes, link, link.region(grids, frame.corner), sequences)
+
+    grid_bytes = link.allocation.is_data.size * frame.antennas * frame.dtype.itemsize
+    budget = _HOST_BYTES if on_host else _DEVICE_BYTES
+    return _Route(by_passes, grid_bytes + _STATISTICS_BYTES, budget)
 
 
 def receive(
@@ -49,19 +70,20 @@ def receive(
         grids = link.region(grids, corner)  # since it has to be copied
         corner = Corner()
 
-    def compute(part: Array, sequences: Array) -> Sequence[Array]:
-        return _receive_some(backend, link, ready(part, dtype), corner, sequences)
+    _, symbols, subcarriers, antennas = grids.shape
+    route = _route(backend, link, Frame(dtype, symbols, subcarriers, antennas, corner))
 
-    slot_bytes = link.allocation.is_data.size * grids.shape[-1] * dtype.itemsize
-    budget = _HOST_BYTES if backend.xp is np else _DEVICE_BYTES
+    def compute(part: Array, sequences: Array) -> Reception:
+        return route.receive(ready(part, dtype), ready(sequences))
+
     batch = (len(grids),)
     sequences = descramblers(link.allocation, numbers, dtype)
     work = Work(
         compute,
         operands=[Operand(grids, 3, dtype), Operand(sequences, 4, dtype)],
         results=[batch],
-        loads=[(batch, slot_bytes + _STATISTICS_BYTES)],
+        loads=[(batch, route.slot_bytes)],
         resident=True,
-        budget=budget,
+        budget=route.budget,
     )
     return Reception(*run(backend, home, batch, work))

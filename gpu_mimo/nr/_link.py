@@ -62,6 +62,7 @@ class Link:
     def __init__(
         self, users: Sequence[User], allocation: Allocation, method: Method, reject: bool
     ) -> None:
+        self.users = users
         self.allocation = allocation
         self.windows = Windows(allocation.dmrs.type, len(allocation.blocks))
         self.method = method
@@ -76,16 +77,21 @@ class Link:
         """By layer: the largest amplitude along an axis, in those units."""
 
     @cached_property
-    def places(self) -> Places:
-        is_data = self.allocation.is_data[self.allocation.data_symbols]
+    def layer_places(self) -> tuple[Array, Array]:
+        """``firsts`` and ``steps`` of ``Places``."""
         firsts: list[int] = []
         steps: list[int] = []
         for codeword in self.codewords:
             width = codeword.layers.stop - codeword.layers.start
             firsts += range(codeword.symbols.start, codeword.symbols.start + width)
             steps += [width] * width
+        return np.array(firsts, np.int32), np.array(steps, np.int32)
+
+    @cached_property
+    def places(self) -> Places:
+        is_data = self.allocation.is_data[self.allocation.data_symbols]
         elements = np.cumsum(is_data, dtype=np.int32).reshape(is_data.shape) * is_data - 1
-        return Places(is_data, elements, np.array(firsts, np.int32), np.array(steps, np.int32))
+        return Places(is_data, elements, *self.layer_places)
 
     def region(self, grid: Array, corner: Corner) -> Array:
         """The allocation's part of ``grid (..., symbol, subcarrier, antenna)``, as a view."""

@@ -190,20 +190,6 @@ def test_the_widest_slot_needs_little_memory():
     assert llrs[0].shape == (10 * 3276 * 4 * 2,) and peak < 256e6
 
 
-@pytest.mark.emulated
-def test_on_the_device_nothing_waits_or_grows(machine):
-    cupy, counts = sys.modules["cupy"], []
-    for prbs, slots in (17, 2), (30, 3):
-        link = Link(prbs=prbs, slots=range(slots), antennas=6)
-        grid, before = cupy.asarray(link.grid()), len(machine.launches) + machine.array_operations
-        slot, waits = link.receive(grid, "cuda"), machine.waits
-        assert all(isinstance(x, cupy.ndarray) for x in (*slot.llrs, *slot.sinr_db, slot.channel))
-        counts.append(len(machine.launches) + machine.array_operations - before)
-        assert machine.waits == waits == len(counts) - 1
-        assert_array_equal(slot.bits[2].get(), link.bits[2])
-    assert counts[0] == counts[1]
-
-
 def receive(shape, slot=0, **options):
     return nr.Receiver(USERS, 2, **options).receive(np.zeros(shape), slot)
 

@@ -1,0 +1,120 @@
+"""The arrays that the receiver's kernels pass to each other, and those that they leave."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backends.cuda.tiling import DeviceLimits
+from ..._core.types import Shape
+from .. import _tracking, _verdict
+from .._allocation import BLOCK
+from .._link import Link
+from .._windows import WINDOW
+from . import settings
+from .settings import MOST_SYMBOLS, Frame
+
+MOST_DELAYS = 6 * WINDOW
+# The records of the kernels, in real numbers.
+PROFILE_SIZE = 4 + 2 * MOST_DELAYS
+MOMENTS_SIZE = 5
+FADING_SIZE = 4
+COURSE_SIZE = 4 + 3 * MOST_SYMBOLS
+TRACK_SIZE = 3 + MOST_SYMBOLS
+TALLIES_SIZE = len(_verdict.Tallies._fields)
+
+_VECTORS_IN_SHARED = 3  # of antennas, beside the triangle; see ShrinkageSpace in shrink.cuh
+
+
+class Buffer(NamedTuple):
+    shape: Shape
+    """For one slot."""
+    dtype: Any
+
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.shape) * int(np.dtype(self.dtype).itemsize)
+
+
+def matrices_size(most_pilots: int) -> int:
+    """Of Matrices in kernels/stack.cuh."""
+    return most_pilots * (4 * most_pilots + 2)
+
+
+def triangle_fits(dtype: np.dtype[Any], antennas: int) -> bool:
+    """Whether a covariance's lower triangle fits the shared memory that every GPU has."""
+    entries = antennas * (antennas + 1) // 2 + _VECTORS_IN_SHARED * antennas
+    return entries * dtype.itemsize <= DeviceLimits().shared_bytes
+
+
+def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
+    """Of a Shrinker in kernels/shrink.cuh."""
+    return antennas * (antennas + 1) // 2 * (1 if triangle_fits(dtype, antennas) else 2)
+
+
+def buffers(link: Link, frame: Frame) -> dict[str, Buffer]:
+    """By the kernels' names for them. Those of a ``Reception`` have the names of its fields."""
+    allocation = link.allocation
+    blocks = len(allocation.blocks)
+    windows = link.windows.count
+    observations = allocation.observations
+    occasions = len(allocation.occasions)
+    antennas = frame.antennas
+    layers = link.layers
+    pilots = link.windows.per_block * WINDOW
+    rows = len(allocation.data_symbols)
+    tiles = math.ceil(BLOCK * blocks / _verdict.TILE)
+    cx = frame.dtype
+    real = np.finfo(cx).dtype
+
+    samples = Buffer((blocks, settings.samples_in_block(link), antennas), cx)
+    channel = Buffer((BLOCK * blocks, occasions, antennas, layers), cx)
+    weights = Buffer((len(allocation.symbols), occasions, layers), cx)
+    by_layer = Buffer((layers,), np.float64)
+    elements = (rows, BLOCK * blocks)
+    codewords = (allocation.data_elements * layers,)
+    spare_matrices = 0 if real == np.float32 else observations * matrices_size(pilots)
+    return {
+        "values": samples,
+        "peaks": Buffer((blocks,), real),
+        "notes": Buffer((blocks, allocation.dmrs.cdm_groups, occasions, antennas), np.uint8),
+        "parts": Buffer((observations, settings.shares(link, antennas), pilots, pilots), real),
+        "matrices": Buffer((spare_matrices,), real),
+        "profiles": Buffer((observations, PROFILE_SIZE), real),
+        "paths": Buffer((observations, 2, pilots, 2, pilots), real),
+        "residual_filters": Buffer((observations, pilots, pilots), cx),
+        "residuals": samples,
+        "antenna_powers": Buffer((len(settings.sampled_blocks(link)), antennas, 2), real),
+        "moments": Buffer((blocks, MOMENTS_SIZE), real),
+        "antenna_weights": Buffer((antennas,), real),
+        "unequal": Buffer((), bool),
+        "scratch": Buffer((blocks, scratch_size(cx, antennas)), cx),
+        "whiteners": Buffer((blocks, antennas, antennas), cx),
+        "suppressed": Buffer((windows,), bool),
+        "filters": Buffer((layers, link.windows.size, pilots, BLOCK), cx),
+        "qualities": Buffer((layers, link.windows.size, BLOCK, 2), real),
+        "fadings": Buffer((layers, blocks, FADING_SIZE), real),
+        "courses": Buffer((layers, COURSE_SIZE), real),
+        "unturned_weights": weights,
+        "sigma": Buffer(elements, real),
+        "received": Buffer((*elements, antennas), cx),
+        "whitened": channel,
+        "copied": Buffer((blocks,), bool),
+        "detected": Buffer((*elements, layers), cx),
+        "lost": Buffer(elements, bool),
+        "predicted": Buffer((*elements, layers), real),
+        "scores": Buffer((rows, layers, 2, _tracking.ANGLES), real),
+        "tracks": Buffer((layers, TRACK_SIZE), real),
+        "tallies": Buffer((rows, layers, tiles + 1, TALLIES_SIZE), real),
+        "symbols": Buffer(codewords, cx),
+        "deviation": Buffer(codewords, cx if link.method.iterations else real),
+        "channel": channel,
+        "weights": weights,
+        "noise_power": Buffer((blocks,), np.float64),
+        "delay": by_layer,
+        "delay_spread": by_layer,
+        "offset": by_layer,
+        "doppler": by_layer,
+    }

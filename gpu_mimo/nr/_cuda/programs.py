@@ -1,0 +1,118 @@
+"""The receiver's CUDA programs. None depends on the blocks, the symbols or the slot's number.
+
+Each takes its constants from the modules of the array code, so that the two cannot drift apart.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..._backends.cuda import programs as detector
+from ..._backends.cuda.programs import Program
+from ..._backends.cuda.tiling import WARP, Tiling
+from ..._core import shrinkage
+from ..._core.backend import Spec
+from .. import (
+    _antennas,
+    _delay,
+    _disturbance,
+    _doppler,
+    _estimator,
+    _pilots,
+    _presence,
+    _tracking,
+    _verdict,
+    _windows,
+)
+from .._allocation import BLOCK, pilot_pattern
+from . import buffers, settings
+
+THREADS = 256
+"""In a block of most kernels: one for each of the subcarriers on which a phase is measured."""
+LINE_LANES = 8
+"""Threads that share a row of a filter."""
+DESIGN_THREADS = BLOCK * LINE_LANES
+
+
+def _files(*names: str) -> list[Path]:
+    return [Path(__file__).parent / "kernels" / name for name in ("link.cuh", *names)]
+
+
+def _constants(*modules: ModuleType) -> dict[str, Any]:
+    """The public numbers of these modules, and of those that every program needs."""
+    found: dict[str, Any] = {"WARP": WARP}
+    for module in (_windows, settings, buffers, *modules):
+        for name, value in vars(module).items():
+            if name.isupper() and name[0] != "_" and isinstance(value, int | float):
+                found[name] = f"Real({value!r})" if isinstance(value, float) else value
+    return found
+
+
+def most_pilots(dmrs_type: int) -> int:
+    return len(pilot_pattern(dmrs_type)) * _windows.WINDOW
+
+
+@cache
+def estimation(real: np.dtype[Any], dmrs_type: int) -> Program:
+    return detector.program(
+        _files("paths.cuh", "observe.cu", "correlate.cu", "design.cu", "filter.cu", "course.cu"),
+        real,
+        DMRS_TYPE=dmrs_type,
+        THREADS=THREADS,
+        DESIGN_THREADS=DESIGN_THREADS,
+        NEIGHBOUR_COUNT=len(_pilots.NEIGHBOURS),
+        **_constants(_pilots, _antennas, _presence, _doppler, _estimator),
+    )
+
+
+@cache
+def learning(real: np.dtype[Any], dmrs_type: int) -> Program:
+    return detector.program(
+        _files("paths.cuh", "stack.cuh", "learn.cu"),
+        real,
+        DMRS_TYPE=dmrs_type,
+        THREADS=LINE_LANES * most_pilots(dmrs_type),
+        MATRICES_SIZE=buffers.matrices_size(most_pilots(dmrs_type)),
+        **_constants(_delay),
+    )
+
+
+@cache
+def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
+    return detector.program(
+        ["cholesky.cuh", *_files("shrink.cuh", "disturbance.cu", "prepare.cu")],
+        np.finfo(dtype).dtype,
+        ANTENNAS=antennas,
+        THREADS=THREADS,
+        FITS=buffers.triangle_fits(dtype, antennas),
+        SCRATCH_SIZE=buffers.scratch_size(dtype, antennas),
+        **_constants(shrinkage, _antennas, _disturbance),
+    )
+
+
+@cache
+def equalization(spec: Spec, tiling: Tiling) -> Program:
+    return detector.tiled(spec, tiling, _files("scene.cuh", "equalize.cu"), **_constants())
+
+
+@cache
+def expansion(spec: Spec) -> Program:
+    return detector.program(
+        _files("scene.cuh", "expand.cu"),
+        spec.real,
+        ANTENNAS=spec.antennas,
+        COLUMNS=spec.columns,
+        THREADS=THREADS,
+        **_constants(),
+    )
+
+
+@cache
+def checking(real: np.dtype[Any]) -> Program:
+    files = _files("track.cu", "verdict.cu")
+    return detector.program(files, real, THREADS=THREADS, **_constants(_tracking, _verdict))

@@ -1,0 +1,170 @@
+"""The receiver's kernels against its array code, and what they ask of a GPU."""
+
+import sys
+
+import numpy as np
+import pytest
+from conftest import EMULATED, REAL
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import assert_close, gaussian
+from uplinks import USERS, Link
+
+from gpu_mimo import nr
+
+COMPILED = ["native-avx512", "native-avx2", "native-portable", EMULATED[0], REAL[0]]
+on_kernels = pytest.mark.parametrize("backend", COMPILED, indirect=True)
+
+
+def jammed(link, grid):
+    grid += gaussian(link.rng, *grid.shape[:3], 1) * gaussian(link.rng, grid.shape[-1])
+
+
+def partly_jammed(link, grid):
+    jammed(link, grid[:, :, :36])
+
+
+def unequal(link, grid):
+    grid *= np.geomspace(0.2, 5, grid.shape[-1], dtype="f4")
+
+
+def damaged(link, grid):
+    grid[..., 1] = np.nan
+    grid[:, :, 5] = 0
+    grid[:, link.settings["dmrs"].symbols[0], :, 2] = np.inf
+    grid[:, :, -12:] = np.nan
+
+
+def hit(link, grid):
+    grid[:, 6, :20] += gaussian(link.rng, *grid[:, 6, :20].shape)
+    grid[:, 13] *= 1j**0.4
+
+
+def untold(link, grid):
+    grid *= np.exp(2j * np.arange(14), dtype="c8")[:, None, None]
+
+
+DOUBLE = nr.Dmrs([2, 8], type=2, length=2, cdm_groups=3)
+SPARSE = [nr.User([11, 4], "256qam"), nr.User([6], "qpsk"), nr.User([1], "16qam")]
+INSET = {"prb_start": 2, "carrier_prbs": 6, "symbol_start": 1, "symbol_count": 11}
+CASES = {
+    "white": (USERS, 17, nr.Dmrs([2, 11]), None, {}),
+    "one block, one DMRS": (USERS, 1, nr.Dmrs([2]), None, {}),
+    "four DMRS": (USERS, 2, nr.Dmrs([2, 5, 8, 11]), None, {}),
+    "type 2, inset": (SPARSE, 3, DOUBLE, jammed, INSET),
+    "data beside the DMRS": (USERS, 2, nr.Dmrs([2, 11], type=2), None, {}),
+    "jammed": (USERS, 2, nr.Dmrs([2, 11]), jammed, {}),
+    "taken as white": (USERS, 2, nr.Dmrs([2, 11]), jammed, {"reject_interference": False}),
+    "partly jammed": (USERS, 15, nr.Dmrs([2, 11]), partly_jammed, {}),
+    "unequal": (USERS, 3, nr.Dmrs([2, 11]), unequal, {}),
+    "damaged": (USERS, 4, nr.Dmrs([2, 11]), damaged, {}),
+    "hit": (USERS, 5, nr.Dmrs([2, 11]), hit, {}),
+    "untold": (USERS, 2, nr.Dmrs([2, 11]), untold, {}),
+}
+
+
+def assert_same(found, expected, tolerance):
+    assert_close(found.channel, expected.channel, tolerance)
+    assert_allclose(found.noise_power, expected.noise_power, rtol=30 * tolerance)
+    for field in "symbols", "delay", "delay_spread", "frequency_offset":
+        ours, theirs = (np.hstack(getattr(slot, field)) for slot in (found, expected))
+        assert_close(ours, theirs, 10 * tolerance)
+    assert_allclose(np.hstack(found.doppler), np.hstack(expected.doppler), atol=1e4 * tolerance)
+    assert_allclose(np.hstack(found.noise_var), np.hstack(expected.noise_var), rtol=100 * tolerance)
+
+
+@on_kernels
+@pytest.mark.parametrize("case", CASES)
+def test_every_field_is_that_of_the_array_code(backend, case):
+    users, prbs, dmrs, fault, options = CASES[case]
+    link = Link(users, prbs, dmrs, slots=[3] if prbs > 8 else [3, 8], **options)
+    grid = link.grid(20, hertz=150, late=0.5e-6)
+    if fault:
+        fault(link, grid)
+    assert_same(link.receive(grid, backend), link.receive(grid, "numpy"), 1e-4)
+
+
+@on_kernels
+def test_double_precision(backend):
+    link = Link(prbs=2)
+    grid = link.grid(20, hertz=150).astype("c16")
+    jammed(link, grid)
+    assert_same(link.receive(grid, backend), link.receive(grid, "numpy"), 1e-7)
+
+
+@on_kernels
+def test_many_antennas(backend):
+    link = Link(USERS[1:], prbs=2, antennas=37)
+    grid = link.grid(10)
+    jammed(link, grid)
+    assert_same(link.receive(grid, backend), link.receive(grid, "numpy"), 1e-4)
+
+
+@on_kernels
+@pytest.mark.parametrize("snr_db", [40, 55, 300])
+def test_single_precision_loses_nothing_in_little_noise(backend, snr_db):
+    link = Link(prbs=8, dmrs=nr.Dmrs([2, 7, 11]))
+    grid = link.grid(snr_db)
+    slot = link.receive(grid, backend)
+    exact = link.receive(grid.astype("c16"), "numpy")
+    assert link.delivered_db(slot) > min(link.delivered_db(exact), 55) - 1
+    assert slot.sinr_db[0] < link.delivered_db(slot) + 3
+
+
+@pytest.mark.emulated
+def test_on_the_device_nothing_waits_or_grows(machine):
+    cupy = sys.modules["cupy"]
+    Link(prbs=1).receive(cupy.zeros((1, 14, 12, 8), "c8"), "cuda")  # uploads the constants
+    for prbs, slots in (1, [0]), (9, [7]), (2, [1, 2, 3]):
+        link = Link([nr.User([port], "16qam") for port in range(4)], prbs, slots=slots)
+        grid = cupy.asarray(link.grid())
+        machine.launches.clear()
+        machine.waits = machine.array_operations = 0
+        slot = link.receive(grid, "cuda")
+        assert (len(machine.launches), machine.array_operations, machine.waits) == (19, 0, 0)
+        assert all(isinstance(x, cupy.ndarray) for x in (*slot.llrs, *slot.sinr_db, slot.channel))
+        assert machine.waits == 0
+        assert_array_equal(slot.bits[2].get(), link.bits[2])
+
+
+@pytest.mark.emulated
+def test_another_allocation_compiles_nothing(machine):
+    compiled = []
+    machine.edit = lambda source: compiled.append(source) or source
+    counts = []
+    for prbs, dmrs, slot in (2, nr.Dmrs([2, 11]), 0), (3, nr.Dmrs([3], length=2), 9):
+        link = Link(prbs=prbs, dmrs=dmrs, slots=[slot])
+        assert not any(link.errors(link.receive(link.grid(), "cuda")))
+        counts.append(len(compiled))
+    assert counts[0] == counts[1] > 0
+
+
+@pytest.mark.emulated
+def test_host_grids_are_streamed_and_only_what_is_read_comes_back(machine, monkeypatch):
+    monkeypatch.setattr("gpu_mimo.nr._batches._KERNEL_BYTES", 1)
+    working = []
+    for count in 4, 8:
+        link = Link(prbs=1, slots=range(count))
+        machine.log.clear()
+        machine.peak = 0
+        slot = link.receive(link.grid(), "cuda")
+        working.append(machine.peak - machine.used)
+        events = [event for event, _ in machine.log]
+        assert events.count("upload") == 2 * count and "download" not in events
+        assert not any(link.errors(slot))
+        del slot
+    assert working[1] <= working[0]
+
+
+@pytest.mark.emulated
+def test_auto_checks_the_kernels_before_it_trusts_them(machine):
+    link = Link(prbs=1)
+    machine.edit = lambda source: source.replace("lower + upper", "lower - upper")
+    with pytest.warns(RuntimeWarning, match="receiver's CUDA kernels failed their check at 8x4"):
+        assert not any(link.errors(link.receive(link.grid())))
+
+
+@pytest.mark.emulated
+def test_auto_takes_sound_kernels(machine):
+    link = Link(prbs=1)
+    assert not any(link.errors(link.receive(link.grid())))
+    assert [name for name, *_ in machine.launches].count("settle") == 2
