@@ -34,16 +34,8 @@ constexpr Kernels<T> detector = {
 
 template <class T>
 constexpr UplinkKernels<T> uplink = {
-    observe<T>,
-    filter_bytes<T>,
-    filter_windows<T>,
-    power_bytes<T>,
-    power_sums<T>,
-    equalize_bytes<T>,
-    equalize<T>,
-    score<T>,
-    tally<T>,
-    settle<T>,
+    observe<T>,        filter_bytes<T>, filter_windows<T>, power_bytes<T>, power_sums<T>,
+    equalize_bytes<T>, equalize<T>,     score<T>,          tally<T>,       settle<T>,
 };
 
 template <class T>

@@ -1,6 +1,6 @@
-// The arithmetic fetches the next group's data, so that waiting for memory overlaps the work instead
-// of alternating with it. A few lines go out with each block, spread over all of the group's work:
-// asked for faster than memory delivers, they would hold up the loads behind them.
+// The arithmetic fetches the next group's data, so that waiting for memory overlaps the work
+// instead of alternating with it. A few lines go out with each block, spread over all of the
+// group's work: asked for faster than memory delivers, they would hold up the loads behind them.
 #pragma once
 
 #include "simd.hpp"
@@ -18,8 +18,12 @@ class Prefetcher {
   public:
     // Takes its pace from how many steps the last group's work had.
     void clear() {
-        count_ = next_ = 0, at_ = end_ = 0, lines_ = 0;
-        steps_ = most<Index>(taken_, 1), taken_ = 0, pace_ = 0;
+        count_ = next_ = 0;
+        at_ = end_ = 0;
+        lines_ = 0;
+        steps_ = most<Index>(taken_, 1);
+        taken_ = 0;
+        pace_ = 0;
     }
 
     void add(const void* start, Index bytes) {
@@ -30,11 +34,14 @@ class Prefetcher {
 
     void start() { pace_ = least<Index>(lines_ / steps_ + 1, 32); }
 
-    // Before a loop over `rows` rows, which calls row() for each. With AVX-512 the arithmetic is over
-    // so soon that the lines have to go out one to a row. Narrower vectors have no issue slot to
-    // spare for that.
+    // Before a loop over `rows` rows, which calls row() for each. With AVX-512 the arithmetic is
+    // over so soon that the lines have to go out one to a row. Narrower vectors have no issue slot
+    // to spare for that.
     GM_INLINE std::uintptr_t begin(int rows, const void* idle) {
-        if constexpr (!by_row) return step(), 0;
+        if constexpr (!by_row) {
+            step();
+            return 0;
+        }
         if (at_ >= end_ && !next_run()) return (std::uintptr_t)idle;
         at_ += rows * line_bytes;
         return at_ - rows * line_bytes;
@@ -51,7 +58,8 @@ class Prefetcher {
 
     GM_INLINE bool next_run() {
         if (next_ == count_) return false;
-        at_ = runs_[next_].at, end_ = runs_[next_].end;
+        at_ = runs_[next_].at;
+        end_ = runs_[next_].end;
         ++next_;
         return true;
     }
