@@ -27,8 +27,7 @@ def eliminate(xp: Module, stack: Stack, order: Ordering, rank: RankTest) -> Arra
         stream = order.choose(j)
         a = columns[:, j]
         inverse_energy[:, j] = rank.inverse_energy(a, stream)
-        products = remove(columns[:, j + 1 :], a, inverse_energy[:, j], stack.inner_rows)
-        order.downdate(j, products, inverse_energy[:, j])
+        remove(columns[:, j + 1 :], a, inverse_energy[:, j], stack.inner_rows)
     return inverse_energy
 
 

@@ -21,24 +21,26 @@ class Ordering:
         """Bring the next pivot into place j, and return its stream."""
         return self.stream[:, j]
 
-    def downdate(self, j: int, products: Array, inverse_energy: Array) -> None:
-        """Take note of the inner products of pivot j with the columns after it."""
-
 
 class WeakestFirst(Ordering):
-    """The least residual energy first, so that cancellation decides the strongest stream first."""
+    """The least residual energy first, so that cancellation decides the strongest stream first.
+
+    The energies are measured anew at each step. Lowering them by what each pivot takes would leave
+    only rounding of a column that depends on the pivots, and is held up by little noise.
+    """
 
     def __init__(self, xp: Module, stack: Stack) -> None:
         super().__init__(xp, stack)
-        self._columns, self._systems = stack.columns, xp.arange(len(stack.columns))
-        self._residual = power(stack.columns[:, :, : stack.inner_rows]).sum(axis=2)
+        self._columns = stack.columns
+        self._inner_rows = stack.inner_rows
+        self._systems = xp.arange(len(stack.columns))
         self._unscale = (stack.common_scale / stack.scale) ** 2
 
     def choose(self, j: int) -> Array:
-        weakest = self._systems, j + (self._residual * self._unscale)[:, j:].argmin(axis=1)
-        for table in self._columns, self.stream, self._residual, self._unscale:
-            table[weakest], table[:, j] = table[:, j].copy(), table[weakest]
+        residual = power(self._columns[:, j:, : self._inner_rows]).sum(axis=2)
+        weakest = (self._systems, j + (residual * self._unscale[:, j:]).argmin(axis=1))
+        for table in self._columns, self.stream, self._unscale:
+            displaced = table[:, j].copy()
+            table[:, j] = table[weakest]
+            table[weakest] = displaced
         return self.stream[:, j]
-
-    def downdate(self, j: int, products: Array, inverse_energy: Array) -> None:
-        self._residual[:, j + 1 :] -= power(products) * inverse_energy[:, None]

@@ -18,9 +18,12 @@ struct Elimination {
         for (int q = 0; q < slots; ++q) {
             peak[q] = mmse ? sigma : 0;
 #pragma unroll
-            for (int v = 0; v < upper; ++v)
-                peak[q] = peak_of(peak[q], tile.x[q][v]), poison = add_poison(poison, tile.x[q][v]);
-            top = fmax(top, peak[q]), peak[q] = max_over<ROW_LANES>(peak[q]);
+            for (int v = 0; v < upper; ++v) {
+                peak[q] = peak_of(peak[q], tile.x[q][v]);
+                poison = add_poison(poison, tile.x[q][v]);
+            }
+            top = fmax(top, peak[q]);
+            peak[q] = max_over<ROW_LANES>(peak[q]);
         }
         top = over_team<team>(poison == 0 ? top : infinity(), votes);
         const bool usable = top <= largest;
@@ -67,7 +70,10 @@ struct Elimination {
             meet<team>();
             rescale(sigma);
         }
-        if (tile.lane == 0) space.sigma = sigma, space.again = space.idle = false;
+        if (tile.lane == 0) {
+            space.sigma = sigma;
+            space.again = space.idle = false;
+        }
         meet<team>();
 #pragma unroll
         for (int first = 0; first < lower * ROW_LANES; first += team) {
@@ -153,129 +159,220 @@ struct Elimination {
         }
     }
 
-    // Remove the published pivot, stream k's from slot `Slot`, from the slots `First` and later,
-    // wherever waiting(slot) holds. Tells lost(slot, energy) what each column lost.
-    template <int Slot, int First, class Waiting, class Lost>
-    DEVICE void remove(int step, int k, Waiting waiting, Lost lost) {
-        constexpr int rows = upper + lower_in(Slot), count = 2 * (slots - First);
-        const Pair* pivot = pivot_of(step);
-        Cx a[rows + 1], products[slots + 1] = {};
-#pragma unroll
-        for (int v = 0; v < rows; v += 2) {
-            const Pair& from = pivot[v / 2 * ROW_LANES];
-            const Pair pair = v + 1 < rows ? from : Pair{{from.part[0], {}}};
-            a[v] = pair.part[0], a[v + 1] = pair.part[1];
-        }
-        auto inner_products = [&](int from, int to) {
-#pragma unroll
-            for (int v = from; v < to; ++v)
-#pragma unroll
-                for (int q = First; q < slots; ++q) add_inner(products[q], a[v], tile.x[q][v]);
-        };
-        inner_products(0, upper);
+    // The removal of a published pivot, stream k's from slot `Slot`, from the slots `First` and
+    // later.
+    template <int Slot, int First>
+    struct Removal {
+        static constexpr int rows = upper + lower_in(Slot);
+        static constexpr int count = 2 * (slots - First);  // of real inner products
+        // If the pivot's owners take its product with itself, they alone know its energy.
+        static constexpr bool by_owners = team <= 32 && First == Slot && !cancels;
+        using Sums = Scatter<count ? count : 1>;
 
-        // If the pivot's owners have just taken its product with itself, they alone know its
-        // energy.
-        constexpr bool by_owners = team <= 32 && First == Slot && !cancels;
-        auto [energy, below, tolerance] =
-            team > 32 ? space.measures[step & 1][tile.r]
-                      : measure(by_owners ? tile.x[Slot] : a, Slot, k, !by_owners);
-        if (by_owners) energy = products[Slot].re;
-        const bool knows = !by_owners || tile.column(Slot) == k;
-        auto from_owners = [&](Real x) {
+        const int step, k;
+        Cx a[rows + 1];
+        Cx products[slots + 1];
+        Real sums[count + 1];
+
+        DEVICE Real from_owners(Real x) const {
             return by_owners ? __shfl_sync(whole_warp, x, k * ROW_LANES, least(team, 32)) : x;
-        };
+        }
 
-        // The whole energy can only be below the whole tolerance if some lane's part is.
-        bool dependent = false;
-        if (__any_sync(whole_warp, knows && energy <= tolerance)) {
-            tolerance = from_owners(sum_over<ROW_LANES>(tolerance));
-            const bool negligible = from_owners(sum_over<ROW_LANES>(energy)) <= tolerance;
-            dependent = negligible && (!mmse || space.sigma * space.scale[k] <=
-                                                    Real(LEAST_NOISE) * sqrt(space.energy[k]));
-            if (tile.lane == 0 && dependent && tolerance > 0)
-                space.dependence_weight[step] = reciprocal(tolerance);
-            // What a second pass puts back into a column that noise holds up is small, but no
-            // rounding.
-            if (space.again ? dependent : negligible) {
-                energy = 0;
+        DEVICE void read(const Pair* pivot) {
 #pragma unroll
-                for (int v = 0; v < upper; ++v) a[v] = {0, 0};
-#pragma unroll
-                for (int q = 0; q < slots; ++q) {
-                    products[q] = {0, 0};
-                    if ((cancels || q == Slot) && tile.column(q) == k) tile.clear_upper(q);
-                }
+            for (int v = 0; v < rows; v += 2) {
+                const Pair& from = pivot[v / 2 * ROW_LANES];
+                const Pair pair = v + 1 < rows ? from : Pair{{from.part[0], {}}};
+                a[v] = pair.part[0];
+                a[v + 1] = pair.part[1];
             }
         }
-        if (mmse) inner_products(upper, rows);
 
-        using Sums = Scatter<count ? count : 1>;
-        Real sums[count + 1];
+        DEVICE void multiply(const Tile& tile, int first_row, int end_row) {
 #pragma unroll
-        for (int n = 0; n < count; ++n)
-            sums[n] = n % 2 ? products[First + n / 2].im : products[First + n / 2].re;
-        if (count) Sums::sum(sums, tile.r);
-        const Real signal = by_owners && !mmse
-                                ? from_owners(sums[0])
-                                : from_owners(sum_over<ROW_LANES>(mmse ? energy + below : energy));
+            for (int v = first_row; v < end_row; ++v)
+#pragma unroll
+                for (int q = First; q < slots; ++q) add_inner(products[q], a[v], tile.x[q][v]);
+        }
+
+        DEVICE void sum_products(int row_lane) {
+#pragma unroll
+            for (int n = 0; n < count; ++n)
+                sums[n] = n % 2 ? products[First + n / 2].im : products[First + n / 2].re;
+            if (count) Sums::sum(sums, row_lane);
+        }
+
+        // Slot q's inner product times `scale`, in all its row lanes.
+        DEVICE Cx coefficient(int q, Real scale) const {
+            auto part = [&](int n) {
+                const Real scaled = sums[Sums::place_of(n)] * scale;
+                if (ROW_LANES == 1) return scaled;
+                return __shfl_sync(whole_warp, scaled, Sums::lane_of(n), ROW_LANES);
+            };
+            return {part(2 * (q - First)), part(2 * (q - First) + 1)};
+        }
+
+        // What is left of the pivot's upper part is rounding.
+        DEVICE void clear_upper(Tile& tile) {
+#pragma unroll
+            for (int v = 0; v < upper; ++v) a[v] = {0, 0};
+#pragma unroll
+            for (int q = 0; q < slots; ++q) {
+                products[q] = {0, 0};
+                if ((cancels || q == Slot) && tile.column(q) == k) tile.clear_upper(q);
+            }
+        }
+    };
+
+    // This lane's part of the pivot's measures.
+    template <int Slot, int First>
+    DEVICE Measures measures_of(const Removal<Slot, First>& pivot) const {
+        if (team > 32) return space.measures[pivot.step & 1][tile.r];
+        if (!pivot.by_owners) return measure(pivot.a, Slot, pivot.k, true);
+        Measures part = measure(tile.x[Slot], Slot, pivot.k, false);
+        part.energy = pivot.products[Slot].re;
+        return part;
+    }
+
+    // The rank test. It clears a pivot that is only rounding, and its part of the energy.
+    template <int Slot, int First>
+    DEVICE bool is_dependent(Removal<Slot, First>& pivot, Measures& part) {
+        const int k = pivot.k;
+        const bool knows = !pivot.by_owners || tile.column(Slot) == k;
+        // The whole energy can only be below the whole tolerance if some lane's part is.
+        if (!__any_sync(whole_warp, knows && part.energy <= part.tolerance)) return false;
+        const Real tolerance = pivot.from_owners(sum_over<ROW_LANES>(part.tolerance));
+        const bool negligible = pivot.from_owners(sum_over<ROW_LANES>(part.energy)) <= tolerance;
+        const bool dependent =
+            negligible &&
+            (!mmse || space.sigma * space.scale[k] <= Real(LEAST_NOISE) * sqrt(space.energy[k]));
+        if (tile.lane == 0 && dependent && tolerance > 0)
+            space.dependence_weight[pivot.step] = reciprocal(tolerance);
+        // What a second pass puts back into a column that noise holds up is small, but no rounding.
+        if (space.again ? dependent : negligible) {
+            part.energy = 0;
+            pivot.clear_upper(tile);
+        }
+        return dependent;
+    }
+
+    // The pivot's energy without its diagonal entry.
+    template <int Slot, int First>
+    DEVICE Real signal_of(const Removal<Slot, First>& pivot, const Measures& part) const {
+        if (pivot.by_owners && !mmse) return pivot.from_owners(pivot.sums[0]);
+        return pivot.from_owners(
+            sum_over<ROW_LANES>(mmse ? part.energy + part.below : part.energy));
+    }
+
+    // Remove the pivot wherever waiting(slot) holds. Tells lost(slot, energy) what each column
+    // lost.
+    template <int Slot, int First, class Waiting, class Lost>
+    DEVICE void remove(int step, int k, Waiting waiting, Lost lost) {
+        Removal<Slot, First> pivot = {step, k};
+        pivot.read(pivot_of(step));
+        pivot.multiply(tile, 0, upper);
+        Measures part = measures_of(pivot);
+        const bool dependent = is_dependent(pivot, part);
+        if (mmse) pivot.multiply(tile, upper, pivot.rows);
+        pivot.sum_products(tile.r);
+
+        const Real signal = signal_of(pivot, part);
         const Real total = mmse ? fma(space.diagonal[k], space.diagonal[k], signal) : signal;
         const Real inverse = dependent ? 0 : reciprocal(total);
         if (tile.lane == 0) solver.inverse_energy[step] = inverse;
         if (tile.lane == 0 && mmse) space.signal[step] = signal;
 
-        auto coefficient = [&](int n) {
-            const Real scaled = sums[Sums::place_of(n)] * (team < 32 && space.idle ? 0 : -inverse);
-            return ROW_LANES == 1 ? scaled
-                                  : __shfl_sync(whole_warp, scaled, Sums::lane_of(n), ROW_LANES);
-        };
 #pragma unroll
         for (int q = First; q < slots; ++q) {
-            Cx factor = {coefficient(2 * (q - First)), coefficient(2 * (q - First) + 1)};
+            Cx factor = pivot.coefficient(q, team < 32 && space.idle ? 0 : -inverse);
             lost(q, power(factor) * total);
             factor = waiting(q) ? factor : Cx{0, 0};
 #pragma unroll
-            for (int v = 0; v < rows; ++v) add_product(tile.x[q][v], a[v], factor);
+            for (int v = 0; v < pivot.rows; ++v) add_product(tile.x[q][v], pivot.a[v], factor);
         }
     }
 
 #if CANCELS
-    // The column with the least residual goes first. A second pass keeps the order of the first.
-    DEVICE void sweep() {
-        take_lower(0, 0, lower);
-        Real strength[slots];
-        auto unscaled = [&](int q, Real energy) {
-            const Real ratio = space.common_scale / space.scale[least(tile.column(q), COLUMNS - 1)];
-            return energy * ratio * ratio;
+    // A residual energy that has been lowered to this share of the column's has lost too many
+    // digits to order the columns by.
+    static constexpr Real stale_share = Real(0x1p-10);
+
+    DEVICE int stream_in(int slot) const { return least(tile.column(slot), COLUMNS - 1); }
+
+    DEVICE Real unscaled(int slot, Real energy) const {
+        const Real ratio = space.common_scale / space.scale[stream_in(slot)];
+        return energy * ratio * ratio;
+    }
+
+    DEVICE Real first_energy(int slot) const {
+        const int k = stream_in(slot);
+        return space.energy[k] + mmse * space.diagonal[k] * space.diagonal[k];
+    }
+
+    // `taken` has a bit for each slot whose column has been the pivot.
+    DEVICE void refresh(Real (&residual)[slots], int taken) const {
+        auto is_stale = [&](int q) {
+            const bool waiting = tile.has_column(q) && !(taken >> q & 1);
+            return waiting && residual[q] < stale_share * first_energy(q);
         };
-        int taken = 0;  // a bit for each slot
+        bool any_stale = false;
+#pragma unroll
+        for (int q = 0; q < slots; ++q) any_stale |= is_stale(q);
+        if (!__any_sync(whole_warp, any_stale)) return;
 #pragma unroll
         for (int q = 0; q < slots; ++q) {
-            const int k = least(tile.column(q), COLUMNS - 1);
-            strength[q] =
-                unscaled(q, space.energy[k] + mmse * space.diagonal[k] * space.diagonal[k]);
+            Real energy = 0;
+#pragma unroll
+            for (int v = 0; v < upper + mmse * lower; ++v) energy = add_power(energy, tile.x[q][v]);
+            energy = sum_over<ROW_LANES>(energy);
+            if (is_stale(q)) residual[q] = energy;
         }
+    }
+
+    // The stream with the least residual. A second pass keeps the order of the first.
+    DEVICE int choose(int step, const Real (&residual)[slots], int taken) {
+#pragma unroll
+        for (int q = 0; q < slots; ++q)
+            if (tile.r == 0)
+                space.strength[tile.column(q)] =
+                    taken >> q & 1 ? infinity() : unscaled(q, residual[q]);
+        meet<team>();
+        int k = 0;
+        Real weakest = infinity();
+#pragma unroll
+        for (int j = 0; j < COLUMNS; ++j)
+            if (space.strength[j] < weakest) {
+                weakest = space.strength[j];
+                k = j;
+            }
+        if (space.again) k = solver.stream[step];
+        if (!space.again && tile.lane == 0) {
+            solver.stream[step] = k;
+            solver.step[k] = step;
+        }
+        return k;
+    }
+
+    DEVICE void sweep() {
+        take_lower(0, 0, lower);
+        Real residual[slots];
+        int taken = 0;
+#pragma unroll
+        for (int q = 0; q < slots; ++q) residual[q] = first_energy(q);
 #pragma unroll 1
         for (int step = 0; step < COLUMNS; ++step) {
+            const int k = choose(step, residual, taken);
 #pragma unroll
             for (int q = 0; q < slots; ++q)
-                if (tile.r == 0)
-                    space.strength[tile.column(q)] = taken >> q & 1 ? infinity() : strength[q];
-            meet<team>();
-            int k = 0;
-            Real weakest = infinity();
-#pragma unroll
-            for (int j = 0; j < COLUMNS; ++j)
-                if (space.strength[j] < weakest) weakest = space.strength[j], k = j;
-            if (space.again) k = solver.stream[step];
-            if (!space.again && tile.lane == 0) solver.stream[step] = k, solver.step[k] = step;
-#pragma unroll
-            for (int q = 0; q < slots; ++q)
-                if (tile.column(q) == k) publish(q, step, k), taken |= 1 << q;
+                if (tile.column(q) == k) {
+                    publish(q, step, k);
+                    taken |= 1 << q;
+                }
             meet<team>();
             remove<0, 0>(
                 step, k, [&](int q) { return !(taken >> q & 1); },
-                [&](int q, Real energy) { strength[q] -= unscaled(q, energy); });
+                [&](int q, Real energy) { residual[q] -= energy; });
+            refresh(residual, taken);
         }
 #pragma unroll
         for (int q = 0; q < slots; ++q) put_lower(q);
@@ -371,7 +468,10 @@ struct Elimination {
             meet<team>();      // the block is shared
             if (again) break;  // the errors are those of the first pass
             const bool safe = judge(hidden_rounding, report), done = !__any_sync(whole_warp, !safe);
-            if (tile.lane == 0 && !done) space.again = true, space.idle = safe;
+            if (tile.lane == 0 && !done) {
+                space.again = true;
+                space.idle = safe;
+            }
             meet<team>();
             if (done) break;
         }

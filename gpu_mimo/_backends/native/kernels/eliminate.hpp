@@ -16,6 +16,10 @@ class Elimination {
     // multiple of what it would be if the stream were alone.
     static constexpr T most_inflation = T(2.5);
 
+    // A residual energy that has been lowered to this share of the column's has lost too many
+    // digits to order the columns by.
+    static constexpr T stale_share = T(0x1p-10);
+
     Group<T>& g;
     const Plan<T>& plan;
     V sigma;
@@ -43,6 +47,7 @@ class Elimination {
                 const int reach = plan.orders ? columns : end;  // ordering needs all up to date
                 project<1>(g, k, g.column(k + 1), reach - k - 1, rows_through(k + 1), false,
                            plan.orders ? g.residual + k + 1 : nullptr);
+                if (plan.orders) refresh_residuals(k + 1);
             }
             measure_overlap(first, end);
             if (!plan.orders && end < columns)
@@ -110,6 +115,16 @@ class Elimination {
         rescaled = true;
     }
 
+    void refresh_residuals(int first) {
+        for (int k = first; k < plan.columns; ++k) {
+            const V noise = sigma * g.scale[k];
+            const Mask<T> stale = g.residual[k] < stale_share * stacked(g.energy[k], noise);
+            if (!any(stale)) continue;
+            const V energy = g.sum(squared_norm(g.column(k), g.inner_rows(first)));
+            g.residual[k] = stale ? stacked(energy, noise) : g.residual[k];
+        }
+    }
+
     // Each system swaps the column with the least left of it into place k.
     void bring_weakest(int k) {
         auto strength = [&](int j) {
@@ -134,8 +149,10 @@ class Elimination {
             };
             V *a = (V*)g.column(k), *b = (V*)g.column(j);
             for (int i = 0; i < vectors; ++i) swap(a[i], b[i]);
-            swap(g.energy[k], g.energy[j]), swap(g.scale[k], g.scale[j]);
-            swap(g.residual[k], g.residual[j]), swap(g.origin[k], g.origin[j]);
+            swap(g.energy[k], g.energy[j]);
+            swap(g.scale[k], g.scale[j]);
+            swap(g.residual[k], g.residual[j]);
+            swap(g.origin[k], g.origin[j]);
         }
     }
 
@@ -172,10 +189,11 @@ class Elimination {
         for (int v = 0; v <= last; ++v) g.cross_error[v] += power(below[v]) * inverse_energy;
 
         auto set = [mine = g.holds(k)](V& by_row, V value) { by_row = mine ? value : by_row; };
-        set(below[last].re, diagonal), set(g.diagonal[last], diagonal);
+        set(below[last].re, diagonal);
+        set(g.diagonal[last], diagonal);
         set(g.snr[last], plan.mmse ? energy / diagonal_energy : (energy > 0 ? splat<T>(1) : 0));
-        set(g.own_bias[last], signal * inverse_energy),
-            set(g.own_error[last], diagonal_energy * inverse_energy);
+        set(g.own_bias[last], signal * inverse_energy);
+        set(g.own_error[last], diagonal_energy * inverse_energy);
         set(g.scale_by_row[last], g.scale[k]);
         if (plan.orders) set(g.stream[last], g.origin[k]);
     }

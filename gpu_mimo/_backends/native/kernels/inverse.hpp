@@ -40,8 +40,12 @@ class InverseVectors {
             LeftRows<T> left = {{}, 2 * Index(g.stride) * width<T>, width<T>, 0};
             T weight[product_rows];
             for (int r = 0; r < product_rows; ++r) {
-                left.rows[r] = (const T*)(g.stack + v) + lane, weight[r] = g.weights[v][lane];
-                if (m + r + 1 < g.plan.antennas && ++v == g.upper) v = 0, ++lane;
+                left.rows[r] = (const T*)(g.stack + v) + lane;
+                weight[r] = g.weights[v][lane];
+                if (m + r + 1 < g.plan.antennas && ++v == g.upper) {
+                    v = 0;
+                    ++lane;
+                }
             }
             left.ahead = (std::uintptr_t)block.memory;
             multiply<true>(
