@@ -31,7 +31,10 @@ extern "C" double read_all(const float* data, long count) {
     Vec sums[4] = {}, next;
     const long part = count / 4 / lanes * lanes;
     for (long i = 0; i < part; i += lanes)
-        for (int j = 0; j < 4; ++j) std::memcpy(&next, data + j * part + i, bytes), sums[j] += next;
+        for (int j = 0; j < 4; ++j) {
+            std::memcpy(&next, data + j * part + i, bytes);
+            sums[j] += next;
+        }
     next = sums[0] + sums[1] + sums[2] + sums[3];
     for (int lane = 0; lane < lanes; ++lane) sink = next[lane];
     return 4.0 * part * sizeof(float);

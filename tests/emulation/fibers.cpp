@@ -39,12 +39,16 @@ const char* fault;
 
 void pause(State state, int line) {
     Fiber& me = fibers[threadIdx.x];
-    me.state = state, me.line = line;
+    me.state = state;
+    me.line = line;
     if (!_setjmp(me.place)) _longjmp(scheduler, 1);
 }
 
 void live() {
-    for (;;) kernel->call(arguments), pause(finished, 0);
+    for (;;) {
+        kernel->call(arguments);
+        pause(finished, 0);
+    }
 }
 
 __attribute__((noinline)) void resume(unsigned thread) {
@@ -75,8 +79,10 @@ void run_warp(unsigned first, bool backwards) {
         }
         if (!waiting) return;
         if (together != 32) fault = "a warp operation was not reached by all 32 lanes";
-        for (unsigned lane = 0; lane < count; ++lane)
-            exchanged[lane] = lanes[lane].offered, lanes[lane].state = running;
+        for (unsigned lane = 0; lane < count; ++lane) {
+            exchanged[lane] = lanes[lane].offered;
+            lanes[lane].state = running;
+        }
     }
 }
 
@@ -94,7 +100,8 @@ void run_block() {
         for (Fiber& fiber : fibers) {
             if (fiber.state != at_block) continue;
             if (line && fiber.line != line) fault = "threads wait at different barriers";
-            line = fiber.line, fiber.state = running;
+            line = fiber.line;
+            fiber.state = running;
         }
     }
 }
@@ -122,7 +129,10 @@ EXPORTED long shared_bytes() { return __stop_emulated_shared - __start_emulated_
 EXPORTED const char* launch(const char* name, unsigned blocks, unsigned threads,
                             const std::uint64_t* values) {
     using namespace emulator;
-    kernel = &find(name), arguments = values, fault = nullptr, blockDim.x = threads;
+    kernel = &find(name);
+    arguments = values;
+    fault = nullptr;
+    blockDim.x = threads;
     fibers.assign(threads, {});
     stacks.reset(new char[threads * stack_bytes]);
 #if defined(__SSE2__)

@@ -64,7 +64,8 @@ int main(int, char** words) {
     for (blockIdx.x = 0; blockIdx.x < unsigned(std::atoi(words[2])); ++blockIdx.x) {
         std::barrier<> block(blockDim.x);
         std::deque<emulator::Warp> warps((blockDim.x + 31) / 32);
-        emulator::block = &block, emulator::warps = &warps;
+        emulator::block = &block;
+        emulator::warps = &warps;
         std::vector<std::jthread> threads;
         for (unsigned thread = 0; thread < blockDim.x; ++thread) {
             threads.emplace_back([&, thread] {

@@ -3,8 +3,8 @@
 DEVICE constexpr int row_start(int i) { return i * (i + 1) / 2; }
 constexpr int triangle_size = ANTENNAS * (ANTENNAS + 1) / 2;
 
-// One sweep factors the matrix as L D L^H and inverts L, in place: left of the pivot's column is the
-// inverse so far, and right of it what is still to be factored. `row_scale` takes D^-1/2.
+// One sweep factors the matrix as L D L^H and inverts L, in place: left of the pivot's column is
+// the inverse so far, and right of it what is still to be factored. `row_scale` takes D^-1/2.
 DEVICE void invert_factor(Cx* triangle, Cx* pivot, Real* row_scale) {
 #pragma unroll 1
     for (int j = 0; j < ANTENNAS; ++j) {

@@ -15,7 +15,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
     Real top = 0, gap = 0, poison = 0;
     for (int i = threadIdx.x; i < ANTENNAS; i += THREADS) {
         const Real diagonal = covariance[i * (ANTENNAS + 1)].re;
-        top = fmax(top, fabs(diagonal)), scale[i] = 1 / sqrt(diagonal);
+        top = fmax(top, fabs(diagonal));
+        scale[i] = 1 / sqrt(diagonal);
     }
     for (int i = warp; i < ANTENNAS; i += warps)
         for (int c = lane; c <= i; c += 32)
@@ -25,12 +26,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
         for (int c = i + lane; c < ANTENNAS; c += 32) {
             Cx& mirror = triangle[row_start(c) + i];
             const Cx z = covariance[i * ANTENNAS + c], apart = {z.re - mirror.re, z.im + mirror.im};
-            gap = peak_of(gap, apart), poison = add_poison(poison, apart);
+            gap = peak_of(gap, apart);
+            poison = add_poison(poison, apart);
             mirror = mirror * scale[i] * scale[c];
         }
     }
     const bool finite = over_team<THREADS>(poison != 0, votes) == 0;
-    gap = over_team<THREADS>(gap, votes), top = over_team<THREADS>(top, votes);
+    gap = over_team<THREADS>(gap, votes);
+    top = over_team<THREADS>(top, votes);
     const bool is_skewed = finite && gap > Real(1e-4) * top;
 
     invert_factor(triangle, pivot, row_scale);

@@ -29,7 +29,10 @@ extern "C" __global__ void demap(const Cx* __restrict__ symbols, const bool* __r
         Real x = amplitude[axis], half = 1 << (levels - 1);
 #pragma unroll
         for (int done = 0; done < levels - 1; ++done)
-            if (done < level) x = half - fabs(x), half *= Real(0.5);
+            if (done < level) {
+                x = half - fabs(x);
+                half *= Real(0.5);
+            }
         const Real size = fmin(fabs(x), llr_limit), above = fmin(floor(size * Real(0.5)) + 1, half);
         const Real weight = fmin(ratio * ratio, llr_limit);
         Real llr = fmin(4 * above * (size + (1 - above)) * weight, llr_limit);

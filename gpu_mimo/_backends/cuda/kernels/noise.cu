@@ -19,24 +19,28 @@ DEVICE double least_in_warp(double x) {
     return x;
 }
 
-// Without `weights` a thread to a system, and with them a warp.
+// Without `weights` a thread to a system, and with them a warp. `all` maps the systems, as its
+// vectors, to their variances.
 extern "C" __global__ void noise_levels(const VARIANCE* variance, Real* sigmas, Real* weights,
-                                        int count, int antennas) {
+                                        Grid all, int antennas) {
+    const unsigned count = all.systems * all.vectors;
     const unsigned id = blockIdx.x * blockDim.x + threadIdx.x;
     if (!weights) {
-        if (id < count) sigmas[id] = level_of(widened(variance + id));
+        if (id < count) sigmas[id] = level_of(widened(variance + all.system_of(id)));
         return;
     }
     const unsigned system = blockIdx.x * (blockDim.x / 32) + threadIdx.x / 32;
     if (system >= count) return;
-    variance += Offset(system) * antennas, weights += Offset(system) * antennas;
+    variance += Offset(all.system_of(system)) * antennas;
+    weights += Offset(system) * antennas;
     double positive = infinity(), lowest = infinity();
     for (int m = id % 32; m < antennas; m += 32) {
         const double mine = widened(variance + m);
         positive = mine > 0 ? fmin(positive, mine) : positive;
         lowest = fmin(lowest, mine >= 0 ? mine : -1.0);
     }
-    positive = least_in_warp(positive), lowest = least_in_warp(lowest);
+    positive = least_in_warp(positive);
+    lowest = least_in_warp(lowest);
     if (lowest == 0 && positive < infinity()) lowest = positive * NOISELESS_SHARE;
     for (int m = id % 32; m < antennas; m += 32) {
         const double mine = widened(variance + m);

@@ -21,9 +21,15 @@ DEVICE Belief posterior(Real x, Real weight, Real top) {
     Real total = 1, first = 0, second = 0;
 #pragma unroll 1
     for (Real step = 2; fmax(up, down) > eps / 16; step += 2) {
-        up = near + step <= top ? up : 0, down = near - step >= -top ? down : 0;
-        total += up + down, first += (up - down) * step, second += (up + down) * (step * step);
-        up *= up_ratio *= fall, down *= down_ratio *= fall;
+        up = near + step <= top ? up : 0;
+        down = near - step >= -top ? down : 0;
+        total += up + down;
+        first += (up - down) * step;
+        second += (up + down) * (step * step);
+        up_ratio *= fall;
+        down_ratio *= fall;
+        up *= up_ratio;
+        down *= down_ratio;
     }
     const Real share = reciprocal(total), shift = first * share;
     return {near + shift, fmax(second * share - shift * shift, Real(0))};

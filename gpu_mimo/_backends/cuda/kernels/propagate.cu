@@ -44,7 +44,7 @@ DEVICE Real project(PropagationSpace& space, const Cx* __restrict__ received,
 
 // Axis `lane`'s mean and variance given the others' priors: unbiased MMSE around `prior`.
 DEVICE Belief cavity(PropagationSpace& space, const Cx* __restrict__ r, int lane, Real z,
-                      Real precision, Real prior) {
+                     Real precision, Real prior) {
     const bool real = lane < axes;
     const int j = least(lane, axes - 1);
     meet<TEAM>();
@@ -76,7 +76,10 @@ DEVICE Belief cavity(PropagationSpace& space, const Cx* __restrict__ r, int lane
         rest = {fma(mine.upper, -along * inverse, rest.upper),
                 fma(mine.lower, -along * inverse, rest.lower)};
         cross_error = fma(below, inverse, cross_error);
-        if (lane == step) own_bias = signal * inverse, own_error = precision * inverse;
+        if (lane == step) {
+            own_bias = signal * inverse;
+            own_error = precision * inverse;
+        }
 
         Entry sum = {0, 0};
 #pragma unroll
@@ -125,7 +128,7 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
     const bool bad = over_team<TEAM>(z * 0 + axis.mean * 0 != 0, space.votes) != 0;
     if (bpsk && lane % 2) axis = {0, 0};
     const Belief other = {__shfl_xor_sync(whole_warp, axis.mean, 1),
-                           __shfl_xor_sync(whole_warp, axis.variance, 1)};
+                          __shfl_xor_sync(whole_warp, axis.variance, 1)};
     if (id >= count || lane >= axes) return;
     const bool valid = axis.variance + other.variance <= largest;
     const Offset at = Offset(vector) * axes + lane;

@@ -45,7 +45,7 @@ struct Substitution {
             const int index = Sums::origin(tile.r, i), k = tile.column(index >> 1);
             const bool real = all_real || (index >= 0 && k < COLUMNS);
             const int step = real ? solver.step_of(k) : 0;
-            target[i] = real ? 2 * step + (index & 1) : -1,
+            target[i] = real ? 2 * step + (index & 1) : -1;
             factor[i] = -solver.inverse_energy[step] * solver.late_scale;
         }
 
@@ -68,8 +68,10 @@ struct Substitution {
             }
             Real sums[2 * slots];
 #pragma unroll
-            for (int q = 0; q < slots; ++q)
-                sums[2 * q] = products[q].re, sums[2 * q + 1] = products[q].im;
+            for (int q = 0; q < slots; ++q) {
+                sums[2 * q] = products[q].re;
+                sums[2 * q + 1] = products[q].im;
+            }
             Sums::sum(sums, tile.r);
 #pragma unroll
             for (int i = 0; i < Sums::kept; ++i)
@@ -90,7 +92,10 @@ struct Substitution {
         const Real boost = mmse ? reciprocal(fmax(own.own_bias - cross, own.least_bias)) : 1;
         const Real deviation = fmin(own.noise * sqrt((own.own_error + cross) * boost), largest);
         const Cx symbol = biased * boost;
-        if (owned) entry = symbol, cross_error = own.noise <= largest ? deviation : infinity();
+        if (owned) {
+            entry = symbol;
+            cross_error = own.noise <= largest ? deviation : infinity();
+        }
 
         // Neighbouring lanes take an axis each.
         const Real clarity = own.unit / deviation, weight = fmin(clarity * clarity, llr_limit);
@@ -100,9 +105,9 @@ struct Substitution {
         const bool second = STREAM_LANES > 1 && tile.lane & 1;
         const Belief one = posterior(second ? x.im : x.re, weight, own.top);
         const Belief other = STREAM_LANES == 1
-                                  ? posterior(x.im, weight, own.top)
-                                  : Belief{__shfl_xor_sync(whole_warp, one.mean, 1),
-                                            __shfl_xor_sync(whole_warp, one.variance, 1)};
+                                 ? posterior(x.im, weight, own.top)
+                                 : Belief{__shfl_xor_sync(whole_warp, one.mean, 1),
+                                          __shfl_xor_sync(whole_warp, one.variance, 1)};
         const Real variance = bpsk ? one.variance : one.variance + other.variance;
         doubt = own.from_symbol > 0 ? fmin(variance * weight * boost, Real(1e12)) : 1;
         return Cx{biased.re - (second ? other : one).mean * scale,
@@ -111,94 +116,122 @@ struct Substitution {
     }
 #endif
 
-    DEVICE void finish(const Output& out, unsigned first, int count) {
-        int h = tile.lane % STREAM_LANES, group = tile.lane / STREAM_LANES;
-        if (team > 32 && (tile.lane & ~31) / STREAM_LANES >= count) return;
-        auto has_stream = [&](int u) {
-            return (u + 1) * STREAM_LANES <= COLUMNS || u * STREAM_LANES + h < COLUMNS;
-        };
-        Cx x[each][streams] = {};
-        Real errors[each][streams] = {};
+    // What a lane works out of a batch: `streams` of the entries of `each` vectors.
+    struct Solution {
+        Cx x[each][streams];
+        Real errors[each][streams];  // only with cancellation
+        bool lost[each];
+    };
+
+    DEVICE int stream_lane() const { return tile.lane % STREAM_LANES; }
+    DEVICE int vector_in_batch(int t) const { return t * groups + tile.lane / STREAM_LANES; }
+    DEVICE bool has_stream(int u) const {
+        return (u + 1) * STREAM_LANES <= COLUMNS || u * STREAM_LANES + stream_lane() < COLUMNS;
+    }
+
+    // Add one step's column of the lower block, times its coefficient, to the solution.
+    DEVICE void add_step(Solution& solution, int strip, int owner, int count) const {
+        auto& x = solution.x;
+        const int h = stream_lane();
+        const int step = strip * STREAM_LANES + owner;
+        Cx entries[streams];
+#pragma unroll
+        for (int u = 0; u <= strip; ++u)
+            entries[u] = has_stream(u) ? solver.entry(step, u * STREAM_LANES + h) : Cx{0, 0};
+#pragma unroll
+        for (int t = 0; t < each; ++t) {
+            const int s = least(vector_in_batch(t), count - 1);  // the others repeat it
+            const Pair pair = space.coefficients[s][step / 2];
+            const Cx coefficient = step % 2 ? pair.part[1] : pair.part[0];
+#pragma unroll
+            for (int u = 0; u <= strip; ++u)
+                if (!cancels || u < strip || h <= owner)
+                    add_product(x[t][u], entries[u], coefficient);
+#if CANCELS
+            Real(&errors)[streams] = solution.errors[t];
+            Real doubt;
+            const Cx change = decide(step, h == owner, x[t][strip], errors[strip], doubt);
+            doubt *= solver.inverse_energy[step];
+#pragma unroll
+            for (int u = 0; u <= strip; ++u) {
+                if (u == strip && h >= owner) continue;
+                add_product(x[t][u], entries[u], change);
+                errors[u] = fma(power(entries[u]), doubt, errors[u]);
+            }
+#endif
+        }
+    }
+
+    DEVICE void multiply_by_block(Solution& solution, int count) const {
 #pragma unroll
         for (int strip = streams - 1; strip >= 0; --strip) {
+            const int owners = least(STREAM_LANES, COLUMNS - strip * STREAM_LANES);
 #pragma unroll(cancels ? 1 : STREAM_LANES)
-            for (int owner = least(STREAM_LANES, COLUMNS - strip * STREAM_LANES) - 1; owner >= 0;
-                 --owner) {
-                const int step = strip * STREAM_LANES + owner;
-                Cx entries[streams];
-#pragma unroll
-                for (int u = 0; u <= strip; ++u) {
-                    entries[u] =
-                        has_stream(u) ? solver.entry(step, u * STREAM_LANES + h) : Cx{0, 0};
-                }
-#pragma unroll
-                for (int t = 0; t < each; ++t) {
-                    const int s = least(t * groups + group, count - 1);  // the others repeat it
-                    const Pair pair = space.coefficients[s][step / 2];
-                    const Cx coefficient = step % 2 ? pair.part[1] : pair.part[0];
-#pragma unroll
-                    for (int u = 0; u <= strip; ++u)
-                        if (!cancels || u < strip || h <= owner)
-                            add_product(x[t][u], entries[u], coefficient);
-#if CANCELS
-                    Real doubt;
-                    const Cx change =
-                        decide(step, h == owner, x[t][strip], errors[t][strip], doubt);
-                    doubt *= solver.inverse_energy[step];
-#pragma unroll
-                    for (int u = 0; u <= strip; ++u) {
-                        if (u == strip && h >= owner) continue;
-                        add_product(x[t][u], entries[u], change);
-                        errors[t][u] = fma(power(entries[u]), doubt, errors[t][u]);
-                    }
-#endif
-                }
-            }
+            for (int owner = owners - 1; owner >= 0; --owner)
+                add_step(solution, strip, owner, count);
         }
+    }
 
+    // From lower entries to symbols. Returns whether all of this lane's are finite.
+    DEVICE bool apply_gains(Solution& solution) const {
         Real poison = 0;
 #pragma unroll
         for (int u = 0; u < streams; ++u) {
-            const Real gain = has_stream(u) ? solver.gain[u * STREAM_LANES + h] : 0;
-#pragma unroll
-            for (int t = 0; t < each; ++t)
-                poison = add_poison(poison, x[t][u] = cancels ? x[t][u] : x[t][u] * gain);
-        }
-        bool lost[each] = {};
-        if (__any_sync(whole_warp, poison != 0)) {
+            const Real gain = has_stream(u) ? solver.gain[u * STREAM_LANES + stream_lane()] : 0;
 #pragma unroll
             for (int t = 0; t < each; ++t) {
-                poison = 0;
-#pragma unroll
-                for (int u = 0; u < streams; ++u) poison = add_poison(poison, x[t][u]);
-                lost[t] = sum_over<STREAM_LANES>(poison) != 0;
-#pragma unroll
-                for (int u = 0; u < streams; ++u) x[t][u] = lost[t] ? Cx{0, 0} : x[t][u];
+                if (!cancels) solution.x[t][u] = solution.x[t][u] * gain;
+                poison = add_poison(poison, solution.x[t][u]);
             }
         }
+        return poison == 0;
+    }
 
-        tile.forget_addresses();
-        h = tile.lane % STREAM_LANES, group = tile.lane / STREAM_LANES;
+    DEVICE void erase_lost(Solution& solution) const {
+#pragma unroll
+        for (int t = 0; t < each; ++t) {
+            Cx(&x)[streams] = solution.x[t];
+            Real poison = 0;
+#pragma unroll
+            for (int u = 0; u < streams; ++u) poison = add_poison(poison, x[u]);
+            solution.lost[t] = sum_over<STREAM_LANES>(poison) != 0;
+#pragma unroll
+            for (int u = 0; u < streams; ++u) x[u] = solution.lost[t] ? Cx{0, 0} : x[u];
+        }
+    }
+
+    DEVICE void write(const Solution& solution, const Output& out, unsigned first,
+                      int count) const {
         int to[streams];
 #pragma unroll
         for (int u = 0; u < streams; ++u) {
-            const int at = u * STREAM_LANES + h;
+            const int at = u * STREAM_LANES + stream_lane();
             to[u] = !has_stream(u) ? -1 : out.place ? out.place[at] : solver.stream_at(at);
         }
         const int wanted = mine.live ? least(count, int(grid.vectors - first)) : 0;
         const unsigned first_vector = grid.first_vector(mine.system);
 #pragma unroll
         for (int t = 0; t < each; ++t) {
-            if (t * groups + group >= wanted) break;
-            const unsigned index = first_vector + grid.offset(first + t * groups + group);
-            if (h == 0) out.lost[index] = lost[t];
+            if (vector_in_batch(t) >= wanted) break;
+            const unsigned index = first_vector + grid.offset(first + vector_in_batch(t));
+            if (stream_lane() == 0) out.lost[index] = solution.lost[t];
             const Offset row = Offset(index) * unsigned(out.count);
 #pragma unroll
             for (int u = 0; u < streams; ++u) {
-                if (to[u] >= 0) (out.symbols + row)[to[u]] = x[t][u];
-                if (to[u] >= 0 && cancels) (out.deviation + row)[to[u]] = errors[t][u];
+                if (to[u] >= 0) (out.symbols + row)[to[u]] = solution.x[t][u];
+                if (to[u] >= 0 && cancels) (out.deviation + row)[to[u]] = solution.errors[t][u];
             }
         }
+    }
+
+    DEVICE void finish(const Output& out, unsigned first, int count) {
+        const bool warp_is_idle = team > 32 && (tile.lane & ~31) / STREAM_LANES >= count;
+        if (warp_is_idle) return;
+        Solution solution = {};
+        multiply_by_block(solution, count);
+        if (__any_sync(whole_warp, !apply_gains(solution))) erase_lost(solution);
+        tile.forget_addresses();
+        write(solution, out, first, count);
     }
 
     DEVICE void run(const Cx* received, const Output& out, unsigned length) {

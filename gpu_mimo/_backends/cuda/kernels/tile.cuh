@@ -92,7 +92,8 @@ struct Assignment {
 
     DEVICE void choose(const Shares& shares) {
         const unsigned id = blockIdx.x * teams + team_in_block();
-        system = shares.count.quotient(id), share = id - system * shares.count.value;
+        system = shares.count.quotient(id);
+        share = id - system * shares.count.value;
         live = system < shares.grid.systems;
         system = live ? system : shares.grid.systems - 1;
     }
@@ -161,7 +162,9 @@ struct Tile {
 
     DEVICE Tile() { locate(threadIdx.x); }
     DEVICE void locate(unsigned thread) {
-        lane = thread % team, r = lane % ROW_LANES, c = lane / ROW_LANES;
+        lane = thread % team;
+        r = lane % ROW_LANES;
+        c = lane / ROW_LANES;
     }
 
     // The same place again, by a way that the compiler cannot see through. Else it keeps addresses

@@ -19,14 +19,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
     __shared__ Real votes[THREADS / 32];
     const Noise noise(level, sigmas, weights, own, blockIdx.x, ANTENNAS);
     const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
-    channel += Offset(blockIdx.x) * (ANTENNAS * COLUMNS), state += Offset(blockIdx.x) * state_size;
+    channel += Offset(blockIdx.x) * (ANTENNAS * COLUMNS);
+    state += Offset(blockIdx.x) * state_size;
     Cx *q = state + ANTENNAS, *r = q + ANTENNAS * COLUMNS;
     auto weight = [&](int m) { return weights ? noise.weights[m] : Real(1); };
 
     Real peak = noise.sigma, poison = noise.sigma * 0;
     for (int i = threadIdx.x; i < ANTENNAS * COLUMNS; i += THREADS) {
         const Cx z = channel[i] * weight(i / COLUMNS);
-        peak = peak_of(peak, z), poison = add_poison(poison, z);
+        peak = peak_of(peak, z);
+        poison = add_poison(poison, z);
     }
     const bool usable = over_team<THREADS>(poison != 0, votes) == 0;
     peak = over_team<THREADS>(peak, votes);

@@ -24,8 +24,9 @@ class Cholesky {
         : antennas(m), size(ceil_div(m, together) * together), scratch{memory} {
         scratch.carve(triangle, Index(size) * (size + 1) / 2);
         scratch.carve(columns, together * size);
-        scratch.carve(reciprocal, size), scratch.carve(amplitude, size),
-            scratch.carve(growth, size);
+        scratch.carve(reciprocal, size);
+        scratch.carve(amplitude, size);
+        scratch.carve(growth, size);
     }
 
     void run(const CovarianceJob<T>& job, Index first) {
@@ -34,7 +35,8 @@ class Cholesky {
         T* to[lanes];
         for (int lane = 0; lane < lanes; ++lane) {
             const Index n = least(first + lane, job.count - 1);
-            from[lane] = job.covariance + n * reals, to[lane] = job.whitener + n * reals;
+            from[lane] = job.covariance + n * reals;
+            to[lane] = job.whitener + n * reals;
         }
         Mask<T> skewed, good = load_rows(from, skewed);
         factor();
@@ -63,13 +65,17 @@ class Cholesky {
             V apart[2] = {}, sum[2] = {};
             for (int c = 0; c <= i; ++c) {
                 const V re = columns[c].re - mine[c].re, im = columns[c].im + mine[c].im;
-                apart[0] = most(apart[0], magnitude(re)), apart[1] = most(apart[1], magnitude(im));
-                sum[0] += re, sum[1] += im;
+                apart[0] = most(apart[0], magnitude(re));
+                apart[1] = most(apart[1], magnitude(im));
+                sum[0] += re;
+                sum[1] += im;
                 mine[c] = columns[c];
             }
-            gap = most(gap, most(apart[0], apart[1])), poison += sum[0] * 0 + sum[1] * 0;
+            gap = most(gap, most(apart[0], apart[1]));
+            poison += sum[0] * 0 + sum[1] * 0;
             for (int c = i + 1; c < antennas; ++c) row(c)[i] = columns[c];
-            top = most(top, magnitude(mine[i].re)), amplitude[i] = root(mine[i].re);
+            top = most(top, magnitude(mine[i].re));
+            amplitude[i] = root(mine[i].re);
         }
         for (int i = antennas; i < size; ++i) {
             for (int c = 0; c <= i; ++c) row(i)[c] = {splat<T>(c == i), V{}};
@@ -84,9 +90,16 @@ class Cholesky {
     template <int R, int C, bool Conjugate>
     GM_INLINE void substitute(Cx<T>* const* v, int start, int from, int to) {
         auto subtract = [](Cx<T>& sum, Cx<T> l, Cx<T> x) {
-            sum.re -= l.re * x.re, sum.im -= l.re * x.im;
-            if (Conjugate) sum.re -= l.im * x.im, sum.im += l.im * x.re;
-            if (!Conjugate) sum.re += l.im * x.im, sum.im -= l.im * x.re;
+            sum.re -= l.re * x.re;
+            sum.im -= l.re * x.im;
+            if (Conjugate) {
+                sum.re -= l.im * x.im;
+                sum.im += l.im * x.re;
+            }
+            if (!Conjugate) {
+                sum.re += l.im * x.im;
+                sum.im -= l.im * x.re;
+            }
         };
         for (int j = from; j < to; j += R) {
             const Cx<T>* l[2] = {row(j), row(j + 1)};
@@ -130,8 +143,11 @@ class Cholesky {
             substitute<2, together, false>(v, first, first, size);
             for (int c = 0; c < least(together, antennas - first); ++c) {
                 const V unscale = 1 / amplitude[first + c];
-                for (int i = first; i < antennas; ++i)
-                    growth[i] += power(v[c][i]), v[c][i].re *= unscale, v[c][i].im *= unscale;
+                for (int i = first; i < antennas; ++i) {
+                    growth[i] += power(v[c][i]);
+                    v[c][i].re *= unscale;
+                    v[c][i].im *= unscale;
+                }
                 scatter_exactly(v[c], antennas, to, 2 * Index(first + c) * antennas);
             }
         }

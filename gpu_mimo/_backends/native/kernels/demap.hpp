@@ -34,14 +34,22 @@ class Demapper {
                 const T added = job.lost[vector] ? T(__builtin_inf()) : 0;
                 for (int i = 0; i < count * each; ++i)
                     deviation[filled * each + i] = from[k * each + i] + added;
-                k += count, filled += count;
-                if (filled == tile_symbols) flush(start, filled), start += filled, filled = 0;
+                k += count;
+                filled += count;
+                if (filled == tile_symbols) {
+                    flush(start, filled);
+                    start += filled;
+                    filled = 0;
+                }
             }
             if (++b < grid.b) continue;
             b = 0;
             if (++f < grid.f) continue;
             f = 0;
-            if (++a == grid.a) a = 0, ++g;
+            if (++a == grid.a) {
+                a = 0;
+                ++g;
+            }
         }
         if (filled) flush(start, filled);
     }

@@ -26,7 +26,10 @@ class Interpolator {
         const T* weights = job.weights + mine * pilots * period;
         const T* known =
             job.known + (mine / job.symbols * job.subcarriers + subcarrier) * pilots * reals;
-        if (mine != symbol) lay_out(weights), symbol = mine;
+        if (mine != symbol) {
+            lay_out(weights);
+            symbol = mine;
+        }
         for (int d = 0; d < pilots; ++d, known += reals, weights += period) {
             const Cx<T>* weight = pattern + d * period;
             for (int i = 0, phase = 0; i < whole;
@@ -49,7 +52,8 @@ class Interpolator {
                 Cx<T>& entry = pattern[d * period + i / width<T>];
                 const int lane = i % width<T>;
                 entry.re[lane] = entry.re[lane + 1] = weights[k];
-                entry.im[lane] = -weights[k + 1], entry.im[lane + 1] = weights[k + 1];
+                entry.im[lane] = -weights[k + 1];
+                entry.im[lane + 1] = weights[k + 1];
             }
         }
     }

@@ -53,8 +53,10 @@ void whiten(const std::string& isa, int limit, Array<const std::complex<T>> whit
             Array<std::complex<T>> out) {
     const Kernels<T>& kernels = kernels_for<T>(isa);
     Lengths lengths, strides;
-    for (int axis = 0; axis < 4; ++axis)
-        lengths[axis] = data.shape(axis), strides[axis] = data.stride(axis);
+    for (int axis = 0; axis < 4; ++axis) {
+        lengths[axis] = data.shape(axis);
+        strides[axis] = data.stride(axis);
+    }
     const int antennas = int(data.shape(4)), columns = int(data.shape(5));
     const int threads = threads_for(data.size() * (antennas / 2.0 + 4), limit);
     const Index systems = lengths[0] * lengths[2];

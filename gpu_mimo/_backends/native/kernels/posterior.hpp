@@ -42,9 +42,12 @@ GM_INLINE void posterior(const Vec<T> (&x)[N], Vec<T> weight, Vec<T> top, Moment
     for (int n = 0; n < N; ++n) {
         const V near = out[n].mean = nearest_odd<T>(x[n], top);
         const V gap = most(least(near - x[n], splat<T>(1e7)), splat<T>(-1e7));
-        odds[n][0] = ratio[n][0] = decay<T>(4 * weight * (1 + gap)), room[n][0] = top - near;
-        odds[n][1] = ratio[n][1] = decay<T>(4 * weight * (1 - gap)), room[n][1] = top + near;
-        total[n] = splat<T>(1), first[n] = second[n] = V{};
+        odds[n][0] = ratio[n][0] = decay<T>(4 * weight * (1 + gap));
+        room[n][0] = top - near;
+        odds[n][1] = ratio[n][1] = decay<T>(4 * weight * (1 - gap));
+        room[n][1] = top + near;
+        total[n] = splat<T>(1);
+        first[n] = second[n] = V{};
     }
     for (T step = 2;; step += 2) {
         V further = {};

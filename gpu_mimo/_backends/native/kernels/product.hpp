@@ -79,8 +79,10 @@ GM_INLINE void accumulate(Cx<T> (&sums)[product_rows][2], const LeftRows<T>& lef
             const T* z = left.rows[r] + m * left.step;
             const Vec<T> re = splat(z[0]), im = splat(z[left.imag]);
             GM_UNROLL
-            for (int c = C & 1 ? 0 : 1; c < (C & 2 ? 2 : 1); ++c)
-                sums[r][c].re += re * entry[c], sums[r][c].im += im * entry[c];
+            for (int c = C & 1 ? 0 : 1; c < (C & 2 ? 2 : 1); ++c) {
+                sums[r][c].re += re * entry[c];
+                sums[r][c].im += im * entry[c];
+            }
         }
     }
 }

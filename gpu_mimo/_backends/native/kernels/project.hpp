@@ -78,7 +78,8 @@ GM_INLINE void project_block(Group<T>& g, int k, Cx<T>* v, Rows rows, bool overl
         for (int c = 0; c < C; ++c) {
             const int n = 2 * (p * C + c);
             if (P == 1 && residual) residual[c] -= power<T>({x[n], x[n + 1]}) * g.inverse_energy[k];
-            x[n] *= g.inverse_energy[k + p], x[n + 1] *= g.inverse_energy[k + p];
+            x[n] *= g.inverse_energy[k + p];
+            x[n + 1] *= g.inverse_energy[k + p];
         }
     }
 
@@ -87,7 +88,10 @@ GM_INLINE void project_block(Group<T>& g, int k, Cx<T>* v, Rows rows, bool overl
         Prefetcher::row(ahead, i - rows.first);
         Vec<T> re[C], im[C];
         GM_UNROLL
-        for (int c = 0; c < C; ++c) re[c] = v[c * stride + i].re, im[c] = v[c * stride + i].im;
+        for (int c = 0; c < C; ++c) {
+            re[c] = v[c * stride + i].re;
+            im[c] = v[c * stride + i].im;
+        }
         GM_UNROLL
         for (int p = 0; p < P; ++p) {
             const Cx<T> entry = {a[p * stride + i].re, a[p * stride + i].im};
@@ -96,7 +100,10 @@ GM_INLINE void project_block(Group<T>& g, int k, Cx<T>* v, Rows rows, bool overl
                 subtract_product(re[c], im[c], entry, x[2 * (p * C + c)], x[2 * (p * C + c) + 1]);
         }
         GM_UNROLL
-        for (int c = 0; c < C; ++c) v[c * stride + i].re = re[c], v[c * stride + i].im = im[c];
+        for (int c = 0; c < C; ++c) {
+            v[c * stride + i].re = re[c];
+            v[c * stride + i].im = im[c];
+        }
     }
 }
 

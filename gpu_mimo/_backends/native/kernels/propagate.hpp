@@ -32,7 +32,8 @@ class Propagation {
           axes(2 * columns),
           bpsk(p.orders[0] == 1),
           scratch{memory} {
-        scratch.carve(y, antennas), scratch.carve(q, antennas);
+        scratch.carve(y, antennas);
+        scratch.carve(q, antennas);
         scratch.carve(r, Index(columns) * (columns + 1) / 2);
         scratch.carve(stack, Index(axes + 1) * (axes + 2));
         V** const vectors[] = {&z,        &inverse_energy, &precision,   &shift, &prior,
@@ -54,7 +55,10 @@ class Propagation {
             deviation[lane] = job.deviation + 2 * n * columns;
         }
         project(received, state);
-        for (int j = 0; j < axes; ++j) precision[j] = splat<T>(bpsk ? 1 : 2), shift[j] = V{};
+        for (int j = 0; j < axes; ++j) {
+            precision[j] = splat<T>(bpsk ? 1 : 2);
+            shift[j] = V{};
+        }
         for (int iteration = 0; iteration < plan.iterations; ++iteration) {
             if (iteration) update_priors();
             find_cavities();
@@ -73,7 +77,10 @@ class Propagation {
         gather_exactly(received, 0, antennas, y);
         gather_exactly(state, 0, antennas, q);
         const V gain = q[0].im * (bpsk ? root_half<T> : 1);
-        for (int m = 0; m < antennas; ++m) y[m].re *= q[m].re, y[m].im *= q[m].re;
+        for (int m = 0; m < antennas; ++m) {
+            y[m].re *= q[m].re;
+            y[m].im *= q[m].re;
+        }
         for (int k = 0; k < columns; ++k) {
             gather_exactly(state, 2 * Index(k + 1) * antennas, antennas, q);
             const Cx<T> product = remove_unit(q, y, antennas);
@@ -87,8 +94,10 @@ class Propagation {
     void fill_stack() {
         V* rest = column(axes);
         for (int j = 0; j < axes; ++j) {
-            rest[2 * j] = z[j], rest[2 * j + 1] = cross_error[j] = V{};
-            prior[j] = shift[j] / precision[j], diagonal[j] = root(precision[j]);
+            rest[2 * j] = z[j];
+            rest[2 * j + 1] = cross_error[j] = V{};
+            prior[j] = shift[j] / precision[j];
+            diagonal[j] = root(precision[j]);
         }
         const Cx<T>* entry = r;
         const T second = !bpsk;
@@ -96,9 +105,14 @@ class Propagation {
             V *one = column(j), *two = column(j + 1);
             const V re = prior[j], im = prior[j + 1] * second;
             for (int i = 0; i <= 2 * j; i += 4, ++entry) {
-                one[i] = entry->re, one[i + 1] = V{};
-                if (i < 2 * j) one[i + 2] = entry->im, one[i + 3] = V{};
-                two[i] = -entry->im * second, two[i + 2] = entry->re * second;
+                one[i] = entry->re;
+                one[i + 1] = V{};
+                if (i < 2 * j) {
+                    one[i + 2] = entry->im;
+                    one[i + 3] = V{};
+                }
+                two[i] = -entry->im * second;
+                two[i + 2] = entry->re * second;
                 two[i + 1] = two[i + 3] = V{};
                 subtract_product(rest[i], rest[i + 2], *entry, re, im);
             }
@@ -140,12 +154,15 @@ class Propagation {
     void take(int j) {
         V* a = column(j);
         V sums[2] = {};
-        for (int i = 0; i < 2 * j + 2; i += 2)
-            sums[0] += a[i] * a[i], sums[1] += a[i + 1] * a[i + 1];
+        for (int i = 0; i < 2 * j + 2; i += 2) {
+            sums[0] += a[i] * a[i];
+            sums[1] += a[i + 1] * a[i + 1];
+        }
         const V signal = sums[0] + sums[1],
                 inverse = inverse_energy[j] = 1 / (signal + precision[j]);
         for (int i = 0; i < j; ++i) cross_error[i] += a[2 * i + 1] * a[2 * i + 1] * inverse;
-        own_bias[j] = signal * inverse, a[2 * j + 1] = diagonal[j];
+        own_bias[j] = signal * inverse;
+        a[2 * j + 1] = diagonal[j];
     }
 
     template <int C = panel>
@@ -154,7 +171,10 @@ class Propagation {
             V* v[C];
             for (int c = 0; c < C; ++c) v[c] = column(first + c);
             remove<C>(v, 0, first);
-            for (int c = 0; c < C; ++c) remove<1>(v + c, first, first + c), take(first + c);
+            for (int c = 0; c < C; ++c) {
+                remove<1>(v + c, first, first + c);
+                take(first + c);
+            }
         }
         if constexpr (C > 2) eliminate_from<C / 2>(first);
     }
@@ -196,7 +216,10 @@ class Propagation {
         V poison = {};
         for (int j = 0; j < axes; ++j) poison += z[j] * 0 + mean[j] * 0;
         for (int j = 0; j < axes; j += 2) {
-            if (bpsk) mean[j] = mean[j + 1] = mean[j] * root_half<T>, variance[j + 1] = V{};
+            if (bpsk) {
+                mean[j] = mean[j + 1] = mean[j] * root_half<T>;
+                variance[j + 1] = V{};
+            }
             const Mask<T> valid = variance[j] + variance[j + 1] <= Traits<T>::largest;
             for (int i = j; i < j + 2; ++i) {
                 mean[i] = (valid & (poison == 0)) ? mean[i] : 0;

@@ -55,17 +55,29 @@ struct Cx {
 };
 
 template <class X>
-GM_INLINE X least(X a, X b) { return a < b ? a : b; }
+GM_INLINE X least(X a, X b) {
+    return a < b ? a : b;
+}
 template <class X>
-GM_INLINE X most(X a, X b) { return a > b ? a : b; }
+GM_INLINE X most(X a, X b) {
+    return a > b ? a : b;
+}
 template <class X>
-GM_INLINE X magnitude(X a) { return most(a, -a); }
+GM_INLINE X magnitude(X a) {
+    return most(a, -a);
+}
 template <class X>
-GM_INLINE X ceil_div(X a, X b) { return (a + b - 1) / b; }
+GM_INLINE X ceil_div(X a, X b) {
+    return (a + b - 1) / b;
+}
 template <class T>
-GM_INLINE Vec<T> splat(T x) { return x - Vec<T>{}; }
+GM_INLINE Vec<T> splat(T x) {
+    return x - Vec<T>{};
+}
 template <class T>
-GM_INLINE Vec<T> power(Cx<T> z) { return z.re * z.re + z.im * z.im; }
+GM_INLINE Vec<T> power(Cx<T> z) {
+    return z.re * z.re + z.im * z.im;
+}
 
 template <class T>
 GM_INLINE Vec<T> load(const T* from) {
@@ -75,7 +87,9 @@ GM_INLINE Vec<T> load(const T* from) {
 }
 
 template <class T>
-GM_INLINE void store(T* to, Vec<T> x) { std::memcpy(to, &x, sizeof x); }
+GM_INLINE void store(T* to, Vec<T> x) {
+    std::memcpy(to, &x, sizeof x);
+}
 
 template <class M>
 GM_INLINE bool any(M mask) {
@@ -168,7 +182,10 @@ GM_INLINE void sum_lanes(Vec<T> (&x)[N], int fold) {
         if (Distance >= fold) return;
         if constexpr (Distance == 1 && N == 16 && width<T> >= 8) {  // the same sums, in fewer steps
             constexpr auto eight = std::make_integer_sequence<int, 8>{};
-            if (fold == 8) return sum_packed<8>(x, eight), sum_packed<8>(x + 8, eight);
+            if (fold == 8) {
+                sum_packed<8>(x, eight);
+                return sum_packed<8>(x + 8, eight);
+            }
             if constexpr (width<T> == 16)
                 if (fold == 16) return sum_packed<16>(x, std::make_integer_sequence<int, 16>{});
         }
@@ -190,18 +207,25 @@ GM_INLINE Vec<T> squared_norm(const Cx<T>* a, int rows) {
     Vec<T> sums[4] = {};
     int i = 0;
     for (; i + 1 < rows; i += 2) {
-        sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
-        sums[2] += a[i + 1].re * a[i + 1].re, sums[3] += a[i + 1].im * a[i + 1].im;
+        sums[0] += a[i].re * a[i].re;
+        sums[1] += a[i].im * a[i].im;
+        sums[2] += a[i + 1].re * a[i + 1].re;
+        sums[3] += a[i + 1].im * a[i + 1].im;
     }
-    if (i < rows) sums[0] += a[i].re * a[i].re, sums[1] += a[i].im * a[i].im;
+    if (i < rows) {
+        sums[0] += a[i].re * a[i].re;
+        sums[1] += a[i].im * a[i].im;
+    }
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 // (re, im) -= a * (c_re, c_im)
 template <class T>
 GM_INLINE void subtract_product(Vec<T>& re, Vec<T>& im, const Cx<T>& a, Vec<T> c_re, Vec<T> c_im) {
-    re -= a.re * c_re, im -= a.re * c_im;
-    re += a.im * c_im, im -= a.im * c_re;
+    re -= a.re * c_re;
+    im -= a.re * c_im;
+    re += a.im * c_im;
+    im -= a.im * c_re;
 }
 
 // The power of two that brings a finite x > 0 into [1, 2), as far as normal numbers go.

@@ -36,7 +36,8 @@ struct Staging {
     template <class X>
     X* room(Index count) {
         X* pointer;
-        return scratch.carve(pointer, count), pointer;
+        scratch.carve(pointer, count);
+        return pointer;
     }
 
     bool has_channels() const { return job.whitener || job.interpolation.weights; }

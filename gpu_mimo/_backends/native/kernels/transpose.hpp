@@ -22,8 +22,10 @@ GM_INLINE void transpose(Vec<T> (&x)[tile<T>]) {
         GM_UNROLL
         for (int round = 0; round < 2; ++round) {
             const Vec<T> a = x[0], b = x[1], c = x[2], d = x[3];
-            x[0] = shuffle<EveryOther<0>>(a, b), x[1] = shuffle<EveryOther<0>>(c, d);
-            x[2] = shuffle<EveryOther<1>>(a, b), x[3] = shuffle<EveryOther<1>>(c, d);
+            x[0] = shuffle<EveryOther<0>>(a, b);
+            x[1] = shuffle<EveryOther<0>>(c, d);
+            x[2] = shuffle<EveryOther<1>>(a, b);
+            x[3] = shuffle<EveryOther<1>>(c, d);
         }
     } else if constexpr (Block > 0) {
         GM_UNROLL
@@ -103,8 +105,10 @@ template <class T>
 GM_INLINE void gather_exactly(const T* const* lanes, Index start, int count, Cx<T>* to) {
     constexpr int step = tile<T> / 2;
     auto from = [&](int first, int n) {
-        gather(lanes, start + 2 * first, n,
-               [to = to + first](Index e, Cx<T> z) { to[e].re = z.re, to[e].im = z.im; });
+        gather(lanes, start + 2 * first, n, [to = to + first](Index e, Cx<T> z) {
+            to[e].re = z.re;
+            to[e].im = z.im;
+        });
     };
     if (count >= step) {
         from(0, count / step * step);

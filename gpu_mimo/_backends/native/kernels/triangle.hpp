@@ -15,8 +15,10 @@ template <class T>
 GM_INLINE Cx<T> remove_unit(const Cx<T>* q, Cx<T>* v, int rows) {
     Cx<T> straight = {}, cross = {};
     for (int i = 0; i < rows; ++i) {
-        straight.re += q[i].re * v[i].re, straight.im += q[i].re * v[i].im;
-        cross.re += q[i].im * v[i].im, cross.im -= q[i].im * v[i].re;
+        straight.re += q[i].re * v[i].re;
+        straight.im += q[i].re * v[i].im;
+        cross.re += q[i].im * v[i].im;
+        cross.im -= q[i].im * v[i].re;
     }
     const Cx<T> product = {straight.re + cross.re, straight.im + cross.im};
     for (int i = 0; i < rows; ++i) subtract_product(v[i].re, v[i].im, q[i], product.re, product.im);
@@ -37,7 +39,8 @@ class Triangularisation {
 
     Triangularisation(const Plan<T>& p, void* memory)
         : plan(p), antennas(p.antennas), columns(p.columns), scratch{memory} {
-        scratch.carve(state, triangle_state(antennas, columns)), scratch.carve(row, columns);
+        scratch.carve(state, triangle_state(antennas, columns));
+        scratch.carve(row, columns);
     }
 
     void run(const Job<T>& job, Index first) {
@@ -87,7 +90,10 @@ class Triangularisation {
             }
             const V energy = squared_norm(v, antennas);
             const V inverse_norm = energy > plan.least_sinr ? 1 / root(energy) : 0;
-            for (int m = 0; m < antennas; ++m) v[m].re *= inverse_norm, v[m].im *= inverse_norm;
+            for (int m = 0; m < antennas; ++m) {
+                v[m].re *= inverse_norm;
+                v[m].im *= inverse_norm;
+            }
             *r++ = {energy * inverse_norm * gain, V{}};
         }
     }

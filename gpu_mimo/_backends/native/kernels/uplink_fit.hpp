@@ -159,9 +159,10 @@ void tally(const TallyJob<T>& job, Queue& rows, void*) {
             const Vec<T> energy = power(x);
             const Vec<T> loss = lattice_loss<T>(x.re * scale) + lattice_loss<T>(x.im * scale);
             const Vec<T> quartic = energy * energy - 8 * (x.re * x.im) * (x.re * x.im);
-            const Vec<T> terms[] = {  // in the order of Tallies
-                splat<T>(1), loss, expected, scatter * scatter, variance, energy, energy * energy,
-                quartic, beyond(x, rim)};
+            const Vec<T> terms[] = {// in the order of Tallies
+                                    splat<T>(1),       loss,     expected,
+                                    scatter * scatter, variance, energy,
+                                    energy * energy,   quartic,  beyond(x, rim)};
             GM_UNROLL
             for (int n = 0; n < job.fields; ++n) sums[n] += variance < 1 ? terms[n] : 0;
         }

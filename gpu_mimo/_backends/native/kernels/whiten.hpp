@@ -37,7 +37,8 @@ class Whitener {
             LeftRows<T> left = {{}, 2, 1, 0};
             T* out[product_rows];
             for (int r = 0; r < product_rows; ++r) {  // rows beyond the last repeat it
-                left.rows[r] = from, out[r] = to;
+                left.rows[r] = from;
+                out[r] = to;
                 if (--count > 0) next(from, to);
             }
             left.ahead = (std::uintptr_t)from;
@@ -102,12 +103,18 @@ void whiten(const WhitenJob<T>& job, Queue& pieces, void* scratch) {
         auto next = [&](const T*& from, T*& to) {
             from = source();
             to = job.out + 2 * (((g * grid.a + a) * grid.f + f) * grid.b + b) * m * job.columns;
-            if (++b == grid.b) b = 0, ++a;
+            if (++b == grid.b) {
+                b = 0;
+                ++a;
+            }
         };
         const T *mine = job.whitener + 2 * system * m * m, *from;
         if (job.columns == 1 && count > 0) return whitener.vectors(mine, count, next);
         T* to;
-        for (Index i = 0; i < count; ++i) next(from, to), whitener.matrix(mine, from, to, source());
+        for (Index i = 0; i < count; ++i) {
+            next(from, to);
+            whitener.matrix(mine, from, to, source());
+        }
     });
 }
 
