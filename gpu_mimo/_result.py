@@ -15,7 +15,8 @@ from ._core.constellation import Constellation
 from ._core.estimates import Estimates, demap
 from ._core.types import Array
 
-BITS, QUANTIZED = np.dtype(np.uint8), np.dtype(np.int8)
+BITS = np.dtype(np.uint8)
+QUANTIZED = np.dtype(np.int8)
 _LLRS = {8: np.dtype(np.float32), 16: np.dtype(np.float64)}
 
 
@@ -83,7 +84,8 @@ class Result:
         return self._reliability()[1] if self._estimates.has_noise else None
 
     def _demap(self, dtype: np.dtype[Any] | None, scale: float = 1.0) -> Array:
-        estimates, origin = self._estimates, self._origin
+        estimates = self._estimates
+        origin = self._origin
         if self._constellation is None:
             raise ValueError("bits and LLRs need a constellation: use Detector(modulation=...)")
         if not estimates.has_noise and dtype is not BITS:
@@ -109,8 +111,17 @@ class Result:
         return self._demap(BITS)
 
     def quantized_llrs(self, scale: float) -> Array:
-        """``llrs * scale`` as int8, rounded and saturated at 127, without making ``llrs``."""
+        """``llrs * scale`` as int8, rounded and saturated at 127, without making ``llrs``.
+
+        Raises:
+            ValueError: If ``scale`` is not one positive number.
+        """
         return self._demap(QUANTIZED, check_scale(scale))
+
+
+def estimates_of(result: Result) -> tuple[Estimates, Origin]:
+    """For the rest of the package, which reads more of a result than its users can."""
+    return result._estimates, result._origin
 
 
 def check_scale(scale: Any) -> float:

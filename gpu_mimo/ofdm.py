@@ -12,6 +12,7 @@ from ._core.checks import whole_number, whole_numbers
 from ._core.layout import broadcast_shapes
 from ._core.types import Array
 from ._detector import Detector
+from ._result import estimates_of
 
 __all__ = ["demodulate", "estimate_channel", "remove_common_phase"]
 
@@ -135,7 +136,8 @@ def estimate_channel(received: Array, pilots: Array, *, span: int = 1) -> Array:
         # that accepts fewer symbols than streams, as comb pilots have.
         known = xp.moveaxis(pilots, -3, -2)[..., None, :, :]
         result = Detector("mmse").detect(known, xp.moveaxis(received, -3, -1), 0.0)
-        _warn_unknown(known, result._estimates.deviation)
+        estimates, _ = estimates_of(result)
+        _warn_unknown(known, estimates.deviation)
         if span == 1:
             return origin.give(result.symbols)
         return origin.give(xp.take(result.symbols, xp.arange(count) // span, axis=-3))

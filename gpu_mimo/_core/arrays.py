@@ -13,12 +13,27 @@ import numpy as np
 
 from .types import Array, Module, Shape
 
-ArrayForm = tuple[Shape, Shape, "np.dtype[Any]", bool]
-"""Shape, strides, dtype, and whether kernels can read the memory as it lies."""
-
 ANYWHERE = nullcontext()
-_SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+_SINGLE = np.dtype(np.complex64)
+_DOUBLE = np.dtype(np.complex128)
 _PLAIN = (np.ndarray, float, type(None))
+DIFFERENTIABLE = (
+    "Detector.detect with 'zf' or 'mmse', solve, inverse_vectors, precode, and the linear drop-ins "
+    "for Sionna"
+)
+
+
+class ArrayForm(NamedTuple):
+    """All that a plan needs to know of an array."""
+
+    shape: Shape
+    strides: Shape
+    dtype: np.dtype[Any]
+    is_ready: bool
+    """Whether kernels can read the memory as it lies."""
+
+    def is_ready_as(self, dtype: np.dtype[Any]) -> bool:
+        return self.is_ready and self.dtype == dtype
 
 
 def _is_instance(value: object, library: str, name: str) -> bool:
@@ -60,12 +75,29 @@ def _cupy() -> Module:
     return cupy
 
 
+def requires_gradient(*values: Any) -> bool:
+    """Whether any is a tensor that results have to stay joined to."""
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.is_grad_enabled():
+        return False
+    return any(isinstance(value, torch.Tensor) and value.requires_grad for value in values)
+
+
+def without_gradients() -> AbstractContextManager[Any]:
+    """For a forward pass whose caller has seen ``requires_gradient``, and joins the graph itself."""
+    context: AbstractContextManager[Any] = sys.modules["torch"].no_grad()
+    return context
+
+
 def check_tensor(tensor: Any, name: str) -> None:
-    if tensor.requires_grad:
+    torch = sys.modules["torch"]
+    if tensor.requires_grad and torch.is_grad_enabled():
         raise ValueError(
-            f"{name} requires gradients, and gpu_mimo is not differentiable; "
-            f"pass {name}.detach() if cutting the graph here is what you want"
+            f"{name} requires gradients, but this call is not differentiable. Those that are: "
+            f"{DIFFERENTIABLE}. To cut the graph here, pass {name}.detach() or use torch.no_grad()"
         )
+    if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+        raise ValueError(f"{name} is a dual tensor, but gpu_mimo has no forward-mode derivatives")
     if tensor.device.type not in ("cpu", "cuda"):
         raise ValueError(f"{name} is on {tensor.device}; tensors must be on the CPU or on CUDA")
 
@@ -73,6 +105,7 @@ def check_tensor(tensor: Any, name: str) -> None:
 def _from_torch(tensor: Any, name: str) -> Array:
     check_tensor(tensor, name)
     # DLPack exports raw memory, without the flags of lazily conjugated or negated views.
+    tensor = tensor.detach() if tensor.requires_grad else tensor
     tensor = tensor.resolve_conj().resolve_neg()
     if str(tensor.dtype) in ("torch.bfloat16", "torch.complex32"):
         tensor = tensor.cfloat() if tensor.is_complex() else tensor.float()
@@ -131,14 +164,16 @@ def _device_form(shape: Shape, strides: Shape, dtype: np.dtype[Any]) -> ArrayFor
     in_order = all(
         n == 1 or one == other for n, one, other in zip(shape, strides, packed, strict=True)
     )
-    return shape, strides, dtype, in_order
+    return ArrayForm(shape, strides, dtype, in_order)
+
+
+_host_form = lru_cache(maxsize=256)(ArrayForm)  # quicker than making one
 
 
 def form_of(array: Array) -> ArrayForm:
-    shape, strides, dtype = array.shape, array.strides, array.dtype
     if type(array) is np.ndarray:
-        return shape, strides, dtype, is_ready(array)
-    return _device_form(shape, strides, dtype)
+        return _host_form(array.shape, array.strides, array.dtype, is_ready(array))
+    return _device_form(array.shape, array.strides, array.dtype)
 
 
 def complex_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
@@ -190,16 +225,19 @@ class Origin(NamedTuple):
 
     @staticmethod
     def of(*values: Array) -> Origin:
-        torch, device, dask = False, None, False
+        torch = dask = False
+        device = None
         for value in values:
             if type(value) in _PLAIN:
                 continue
             if is_cupy(value):
                 here = value.device.id
             elif is_torch(value):
-                torch, here = True, value.device.index if value.is_cuda else device
+                torch = True
+                here = value.device.index if value.is_cuda else device
             else:
-                dask, here = dask or is_dask(value), device
+                dask = dask or is_dask(value)
+                here = device
             if device is not None and here != device:
                 raise ValueError(f"the arrays are on different GPUs: {sorted((device, here))}")
             device = here
@@ -217,7 +255,8 @@ class Origin(NamedTuple):
 
     @contextmanager
     def _torch_scope(self) -> Iterator[None]:
-        cuda, stream = _cupy().cuda, sys.modules["torch"].cuda.current_stream(self.device)
+        cuda = _cupy().cuda
+        stream = sys.modules["torch"].cuda.current_stream(self.device)
         with cuda.Device(self.device), cuda.Stream.from_external(_TorchStream(stream)):
             yield
 

@@ -32,7 +32,8 @@ from . import covariance, noise, reliability
 from .layout import Layout
 from .types import Array, Module, Shape
 
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_FLOAT32 = np.dtype(np.float32)
+_FLOAT64 = np.dtype(np.float64)
 
 
 class BackendUnavailableError(RuntimeError):
@@ -107,6 +108,11 @@ class Backend(ABC):
     in_place_bytes: int = 0
     """The most that kernels take at once, if they need no memory that grows with the batch."""
 
+    @property
+    def state_format(self) -> str:
+        """Back ends that agree on this can use each other's state."""
+        return self.name
+
     def scope(self) -> AbstractContextManager[Any]:
         """The context in which every other method is called."""
         return nullcontext()
@@ -173,8 +179,10 @@ class Backend(ABC):
 
     # The arrays of the last three are where the caller has them, in shapes that broadcast.
 
-    def noise_levels(self, variance: Array, real: np.dtype[Any]) -> tuple[Array, Array | None]:
-        """See ``noise.levels``."""
+    def noise_levels(
+        self, variance: Array, real: np.dtype[Any], systems: Shape | None = None
+    ) -> tuple[Array, Array | None]:
+        """See ``noise.levels``. They may be repeated for each of ``systems``, if that is free."""
         return noise.levels(variance, real)
 
     def add_noise(

@@ -8,18 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_array, move
+from .arrays import as_array, is_torch, move
 from .layout import Layout, layout_of
 from .types import Shape
 
 
-def whole_number(name: str, value: Any, least: float, most: float = math.inf) -> int:
-    """A size as it may arrive from a file: of any number type, alone or as an array's one item."""
+def _one_number(name: str, value: Any) -> float | None:
+    if is_torch(value):
+        value = move(as_array(value, name), np)
     try:
         number = np.asarray(value).item()
     except (ValueError, TypeError):
-        number = None
-    if type(number) not in (int, float) or not (least <= number <= most and number % 1 == 0):
+        return None
+    return number if type(number) in (int, float) else None
+
+
+def whole_number(name: str, value: Any, least: float, most: float = math.inf) -> int:
+    """A size as it may arrive from a file: of any number type, alone or as an array's one item."""
+    number = _one_number(name, value)
+    if number is None or not (least <= number <= most and number % 1 == 0):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be an integer {span}, not {value!r}")
     return int(number)
@@ -27,12 +34,9 @@ def whole_number(name: str, value: Any, least: float, most: float = math.inf) ->
 
 def real_number(name: str, value: Any) -> float:
     """A finite number that is not negative, alone or as an array's one item."""
-    try:
-        number = np.asarray(value).item()
-    except (ValueError, TypeError):
-        number = None
-    if type(number) not in (int, float) or not 0 <= number < math.inf:
-        raise ValueError(f"{name} must be one finite number, 0 or more, not {value!r}")
+    number = _one_number(name, value)
+    if number is None or not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be one number, finite and 0 or more, not {value!r}")
     return float(number)
 
 

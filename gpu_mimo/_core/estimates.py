@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -27,18 +28,55 @@ class Estimates(NamedTuple):
     has_noise: bool
 
 
+class _Plan(NamedTuple):
+    layout: Layout
+    vector_bytes: int
+    in_place_bytes: float
+    """Of all vectors, if kernels can take them as they are; else infinite."""
+
+
 @lru_cache(maxsize=256)
-def _plan(
-    symbols: ArrayForm, deviation: ArrayForm, bits: int, points: int
-) -> tuple[Layout, int, float]:
-    """The layout, the bytes that a vector takes, and those of all if kernels can work in place."""
-    shape, _, dtype, is_ready = symbols
-    layout, size = (
-        layout_of(deviation[0][:-1], shape[:-1]),
-        shape[-1] * dtype.itemsize * (1 + bits + points),
-    )
-    in_place = is_ready and deviation[3] and not (points or layout.axes or 0 in shape)
-    return layout, size, size * math.prod(layout.grid) if in_place else math.inf
+def _plan(symbols: ArrayForm, deviation: ArrayForm, bits: int, points: int) -> _Plan:
+    layout = layout_of(deviation.shape[:-1], symbols.shape[:-1])
+    size = symbols.shape[-1] * symbols.dtype.itemsize * (1 + bits + points)
+    is_ready = symbols.is_ready and deviation.is_ready
+    in_place = is_ready and not (points or layout.axes or 0 in symbols.shape)
+    return _Plan(layout, size, size * math.prod(layout.grid) if in_place else math.inf)
+
+
+class _Demapper(NamedTuple):
+    """Each method takes a block of symbols, lost and deviation."""
+
+    backend: Backend
+    constellation: Constellation
+    dtype: np.dtype[Any]
+    scale: float
+
+    def by_kernels(self, symbols: Array, lost: Array, deviation: Array) -> list[Array]:
+        layout = layout_of(deviation.shape[:-1], symbols.shape[:-1])
+        found = self.backend.demap(
+            layout,
+            layout.arrange_vectors(symbols, 1, symbols.dtype),
+            layout.arrange_vectors(lost, 0, lost.dtype),
+            layout.arrange_systems(deviation, 1, deviation.dtype),
+            self.constellation.bits,
+            self.dtype,
+            self.scale,
+        )
+        return [layout.restore(found)]
+
+    def by_search(self, symbols: Array, lost: Array, deviation: Array) -> list[Array]:
+        xp = self.backend.xp
+        points = np.array(self.constellation.points)
+        if deviation.dtype.kind == "c" and self.constellation.bits == 1:
+            deviation = deviation.real  # that of the one axis that counts
+        elif deviation.dtype.kind == "c":  # its axes are those of the 3GPP constellation
+            upright = cmath.exp(-1j * cmath.phase(self.constellation.turn() or 1))
+            symbols = symbols * upright
+            points = points * upright
+        deviation = xp.where(lost[..., None], np.inf, deviation)
+        table = move(points.astype(symbols.dtype), xp)
+        return [search(xp, symbols, deviation, table, self.dtype, self.scale)]
 
 
 def demap(
@@ -50,24 +88,25 @@ def demap(
 ) -> Array:
     """Decisions if ``dtype`` is uint8, LLRs times ``scale`` if it is int8, else LLRs."""
     symbols, lost, deviation, _ = estimates
-    bits, _, points = constellation
-    layout, size, in_place_bytes = _plan(form_of(symbols), form_of(deviation), bits, len(points))
-    if in_place_bytes <= backend.in_place_bytes and type(symbols) is backend.xp.ndarray:
-        return backend.demap(layout, symbols, lost, deviation, bits, dtype, scale)
+    bits = constellation.bits
+    plan = _plan(form_of(symbols), form_of(deviation), bits, len(constellation.points))
+    if plan.in_place_bytes <= backend.in_place_bytes and type(symbols) is backend.xp.ndarray:
+        return backend.demap(plan.layout, symbols, lost, deviation, bits, dtype, scale)
     home = module_of(symbols)
     if symbols.size == 0:
         return home.zeros((*symbols.shape, bits), dtype)
 
-    def compute(x: Array, gone: Array, spread: Array) -> list[Array]:
-        if points:
-            table = move(np.array(points, x.dtype), backend.xp)
-            spread = backend.xp.where(gone[..., None], np.inf, spread)
-            return [search(backend.xp, x, spread, table, dtype, scale)]
-        part = layout_of(spread.shape[:-1], x.shape[:-1])
-        x, gone = part.arrange_vectors(x, 1, x.dtype), part.arrange_vectors(gone, 0, gone.dtype)
-        spread = part.arrange_systems(spread, 1, spread.dtype)
-        return [part.restore(backend.demap(part, x, gone, spread, bits, dtype, scale))]
-
-    operands = [Operand(x, core, x.dtype) for x, core in ((symbols, 1), (lost, 0), (deviation, 1))]
-    work = Work(compute, operands, [layout.batch], [(layout.batch, size)])
-    return run(backend, home, layout.batch, work)[0]
+    demapper = _Demapper(backend, constellation, dtype, scale)
+    batch = plan.layout.batch
+    work = Work(
+        demapper.by_search if constellation.points else demapper.by_kernels,
+        operands=[
+            Operand(symbols, 1, symbols.dtype),
+            Operand(lost, 0, lost.dtype),
+            Operand(deviation, 1, deviation.dtype),
+        ],
+        results=[batch],
+        loads=[(batch, plan.vector_bytes)],
+    )
+    (found,) = run(backend, home, batch, work)
+    return found

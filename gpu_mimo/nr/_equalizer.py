@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import ready
 from .._core.backend import Backend, Spec
 from .._core.layout import layout_of
-from .._core.problem import whitened
+from .._core.stages import whitened
 from .._core.types import Array
 from ._allocation import BLOCK
 from ._link import Link

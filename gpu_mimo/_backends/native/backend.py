@@ -108,6 +108,11 @@ class NativeBackend(Backend):
                 f"GPU_MIMO_ISA is {self.isa!r}, but this processor runs {', '.join(supported)}"
             )
         self.threads = threads or default_threads()
+        self._state_format = f"native, {self.isa}, build {self.module.source_digest[:8]}"
+
+    @property
+    def state_format(self) -> str:
+        return self._state_format
 
     def describe(self) -> str:
         return f"{self.isa}, {self.threads} thread{'s' * (self.threads != 1)}"
