@@ -29,6 +29,10 @@ class Uplink(NamedTuple):
     """(user, bit)."""
     snr_db: Array
 
+    def grid(self, blocks: int) -> Array:
+        """As from a radio that knows when the slot begins."""
+        return nr.demodulate(self.samples[:, self.start :], self.sample_rate, CARRIER_HZ, blocks)
+
 
 def dmrs_for(users: int) -> nr.Dmrs:
     """The least that has so many ports."""

@@ -17,6 +17,7 @@ class Machine:
 
     devices: int = 2
     capability: str = "80"
+    driver: int = 13000
     runtime: int = 12090
     nvrtc: tuple = (12, 9)
     memory: float = float("inf")

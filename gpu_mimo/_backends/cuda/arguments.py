@@ -24,8 +24,13 @@ def _grid(grid: Shape) -> list[int]:
     return [g * f, a * b, *divisors, (a - 1) * f, (f - 1) * b, pitch, *_divisor(run)]
 
 
+def by_value(array: Array) -> Array:
+    """Its bytes as one item without fields, whose names CuPy would parse at every launch."""
+    return np.frombuffer(bytearray(array.tobytes()), f"V{array.nbytes}")
+
+
 def _struct(words: list[int]) -> Array:
-    return np.array(words, np.uint32).view([("words", np.uint32, len(words))])
+    return by_value(np.array(words, np.uint32))
 
 
 @lru_cache(maxsize=256)

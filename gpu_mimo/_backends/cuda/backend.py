@@ -276,16 +276,28 @@ class CudaBackend(GpuBackend):
         self._launch(program, "whiten", warps * WARP, whitener, ready(data), out, shares)
         return out
 
-    def noise_levels(self, variance: Array, real: np.dtype[Any]) -> tuple[Array, Array | None]:
+    def noise_levels(
+        self, variance: Array, real: np.dtype[Any], systems: Shape | None = None
+    ) -> tuple[Array, Array | None]:
         if isinstance(variance, np.ndarray):
             return super().noise_levels(variance, real)
-        variance, m = _variances(variance), variance.shape[-1]
-        sigma = self.xp.empty(variance.shape[:-1], real)
-        weights = self.xp.empty(variance.shape, real) if m > 1 else None
+        variance = _variances(variance)
+        given = variance.shape[:-1]
+        antennas = variance.shape[-1]
+        layout = layout_of(given, systems or ())
+        if layout.axes or math.prod(given) == 1:
+            layout = layout_of(given, ())
+        sigma = self.xp.empty(layout.batch, real)
+        weights = self.xp.empty((*layout.batch, antennas), real) if antennas > 1 else None
         self._launch(
-            *(programs.noise(variance.dtype, real), "noise_levels", sigma.size * WARP ** (m > 1)),
-            *(variance, sigma, NULL if weights is None else weights),
-            *(np.int32(sigma.size), np.int32(m)),
+            programs.noise(variance.dtype, real),
+            "noise_levels",
+            sigma.size * (WARP if antennas > 1 else 1),
+            variance,
+            sigma,
+            NULL if weights is None else weights,
+            arguments.grid(layout.grid),
+            np.int32(antennas),
         )
         return sigma, weights
 
