@@ -1,0 +1,46 @@
+"""Runs a backward pass over a batch in blocks, each system with all the vectors that share it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.backend import Backend
+from .._core.blocks import Operand, Work, run
+from .._core.layout import Layout
+from .._core.threads import serial_blas
+from .._core.types import Array, Module, Shape
+
+_HOST_BYTES = 2 << 20  # of operands at a time, so that what is made from them stays in the cache
+
+
+def by_system(layout: Layout, vectors: Array, dtype: Any) -> Operand:
+    """``vectors (..., n)`` as (system..., its vectors, n)."""
+    rows = layout.by_system(layout.arrange_vectors(vectors, 1, dtype))
+    return Operand(rows.reshape(*layout.systems, *rows.shape[1:]), 2, dtype)
+
+
+def by_vector(layout: Layout, rows: Array) -> Array:
+    """The reverse of ``by_system``."""
+    return layout.restore(layout.by_vector(rows))
+
+
+def over_systems(
+    backend: Backend,
+    home: Module,
+    systems: Shape,
+    compute: Callable[..., Sequence[Array]],
+    operands: Sequence[Operand],
+) -> Sequence[Array]:
+    """``compute`` takes a block of each operand, and its results begin with the block's shape."""
+    size = sum(
+        int(np.prod(value.shape[value.ndim - core :])) * np.dtype(dtype).itemsize
+        for value, core, dtype in operands
+        if value is not None and not isinstance(value, float)
+    )
+    budget = _HOST_BYTES if backend.xp is np else backend.streamed_bytes * 8
+    work = Work(compute, operands, [systems], [(systems, size)], budget=budget)
+    with np.errstate(all="ignore"), serial_blas():
+        return run(backend, home, systems, work)
