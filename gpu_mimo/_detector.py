@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ._backends.placement import Placement, Request
-from ._core import problem
-from ._core.arrays import Origin, on_device, take
+from ._core.arrays import ANYWHERE, Origin, on_device, requires_gradient, take, without_gradients
 from ._core.backend import Backend
 from ._core.checks import whole_number
 from ._core.constellation import Constellation
 from ._core.plan import Method
+from ._core.problem import Factored, Problem, detect
 from ._core.types import Array
 from ._result import Result
 
@@ -32,9 +33,42 @@ def parse_method(method: str, iterations: Any) -> tuple[str, int]:
     return name, count * (name == "ep")
 
 
-def method_of(name: str, iterations: int, orders: tuple[int, ...], energy: float = 1.0) -> Method:
+def method_of(name: str, iterations: int, orders: tuple[int, ...]) -> Method:
+    """For 3GPP's constellations, with these bits per symbol."""
     linear = name in ("zf", "mmse")
-    return Method(not name.startswith("zf"), () if linear else orders, iterations, energy**0.5)
+    return Method(not name.startswith("zf"), () if linear else orders, iterations)
+
+
+def _method_for(name: str, iterations: int, constellation: Constellation | None) -> Method:
+    method = method_of(name, iterations, (constellation.bits if constellation else 0,))
+    if constellation is None:
+        if method.orders:
+            raise ValueError(f"{name} weighs the possible symbols, so it needs a modulation")
+        return method
+    turn = constellation.turn() if method.orders else 1
+    if turn is None:
+        raise ValueError(
+            f"{name} needs BPSK or square QAM, which may be turned, scaled or relabelled; only zf "
+            "and mmse take other points"
+        )
+    return method._replace(amplitude=constellation.energy**0.5, turn=turn)
+
+
+def _warn_if_real(constellation: Constellation | None, is_real: bool, received: Array) -> None:
+    """``is_real`` if the channel is real, and the noise was given."""
+    if is_real and received.dtype.kind != "c" and constellation and constellation.is_real:
+        warnings.warn(
+            "the channel, the received vectors and the points are all real, but the noise is taken "
+            "to be circular, with half of its variance on the real axis. For real noise of variance "
+            "v pass noise_var=2*v, and a complex received to silence this. BPSK of +1 and -1 is "
+            "modulation=[1, -1]; 'bpsk' is 3GPP's, on the diagonal",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def _is_real(problem: Problem) -> bool:
+    return problem.channel.dtype.kind != "c" and problem.noise.value is not None
 
 
 class Detector:
@@ -44,8 +78,9 @@ class Detector:
         method: ``"zf"``, ``"mmse"``, either with ``"-sic"`` for successive cancellation, or
             ``"ep"`` for expectation propagation.
         modulation: ``"bpsk"``, ``"qpsk"`` or ``"16qam"`` to ``"1024qam"`` (3GPP TS 38.211).
-            Bits, LLRs and the nonlinear methods need one. ``"zf"`` and ``"mmse"`` also take 2^b
-            complex points at the scale sent; point i has the bits of i, most significant first.
+            Bits, LLRs and the nonlinear methods need one. It may also be 2^b complex points at the
+            scale sent, where point i has the bits of i, most significant first. For the nonlinear
+            methods those must be BPSK or square QAM, which may be turned, scaled or relabelled.
         backend: ``"cuda"``, ``"cupy"``, ``"native"``, ``"numpy"``, or ``"auto"`` for the best
             that works. One asked for by name that cannot run raises BackendUnavailableError.
         iterations: Of ``"ep"``; 10 by default.
@@ -76,16 +111,12 @@ class Detector:
     def _configure(self, method: str, modulation: Any, iterations: int | None) -> None:
         name, iterations = parse_method(method, iterations)
         self._name = name
-        self._constellation = found = None if modulation is None else Constellation.of(modulation)
-        orders, energy = ((found.bits,), found.energy) if found else ((0,), 1.0)
-        self._method = method_of(name, iterations, orders, energy)
-        if self._method.orders and found is None:
-            raise ValueError(f"{name} weighs the possible symbols, so it needs a modulation")
-        if self._method.orders and found and found.points:
-            raise ValueError(f"{name} needs a modulation by name; only zf and mmse take points")
+        self._constellation = None if modulation is None else Constellation.of(modulation)
+        self._method = _method_for(name, iterations, self._constellation)
 
     @property
     def method(self) -> str:
+        """Its usual name."""
         return self._name
 
     @property
@@ -96,6 +127,7 @@ class Detector:
 
     @property
     def iterations(self) -> int | None:
+        """Of ``"ep"``; None for the other methods."""
         return self._method.iterations or None
 
     @property
@@ -146,26 +178,33 @@ class Detector:
             noise_cov: ``(..., M, M)`` covariance of noise and interference, in its place.
             streams: The only streams wanted, in the order wanted.
 
-        Data that cannot be decoded erases its own streams; a malformed call raises ValueError.
+        Returns:
+            A ``Result`` of the caller's kind of array. With ``"zf"`` or ``"mmse"`` and tensors that
+            require gradients, its ``symbols``, ``noise_var`` and ``llrs`` carry them.
+
+        Raises:
+            ValueError: If the call is malformed. Data that cannot be decoded erases its own streams.
         """
         origin = Origin.of(channel, received, noise_var, noise_cov)
         if origin.dask:
             from ._dask import detect_lazily
 
             return detect_lazily(self.detect, channel, received, noise_var, noise_cov, streams)
+        arrays = (channel, received, noise_var, noise_cov)
+        tracked = origin.torch and not self._method.orders and requires_gradient(*arrays)
         scope, home = self._placement.place(origin)
-        with scope:
-            estimates = problem.detect(
-                self._get_backend(),
-                home,
-                self._method,
-                take(channel, "channel", home),
-                take(received, "received", home),
-                noise_var,
-                noise_cov,
-                streams,
-            )
-            return Result(estimates, origin, self._constellation, self._get_backend)
+        with scope, without_gradients() if tracked else ANYWHERE:
+            matrices = take(channel, "channel", home)
+            vectors = take(received, "received", home)
+            problem = Problem.of(self._method, matrices, noise_var, noise_cov, streams)
+            estimates = detect(self._placement.backend, home, problem, vectors)
+            result = Result(estimates, origin, self._constellation, self._get_backend)
+        _warn_if_real(self._constellation, _is_real(problem), vectors)
+        if not tracked:
+            return result
+        from ._gradients.result import TrackedResult
+
+        return TrackedResult(result, self._placement, problem, *arrays)
 
     def prepare(
         self,
@@ -175,17 +214,19 @@ class Detector:
         noise_cov: Array | None = None,
         streams: Sequence[int] | None = None,
     ) -> Prepared:
-        """Eliminate ``channel`` now, for vectors that arrive later. Arguments as in ``detect``."""
+        """Eliminate ``channel (..., M, K)`` now, for vectors that arrive later.
+
+        The arguments and errors are those of ``detect``, but tensors may not require gradients.
+        """
         origin = Origin.of(channel, noise_var, noise_cov)
         scope, home = self._placement.place(origin)
-        backend = self._get_backend()
+        backend = self._placement.backend
         with scope:
             channel = take(channel, "channel", home)
-            factored = problem.Factored(
-                backend, home, self._method, channel, noise_var, noise_cov, streams
-            )
-            gpu = None if backend.xp is np else backend.xp.cuda.runtime.getDevice()
-        return Prepared(self, factored, origin, gpu)
+            problem = Problem.of(self._method, channel, noise_var, noise_cov, streams)
+            factored = Factored.of(backend, home, problem)
+            gpu = origin.device if backend.xp is np else backend.xp.cuda.runtime.getDevice()
+        return Prepared(self, factored, origin, gpu, _is_real(problem))
 
 
 def placement_of(detector: Detector) -> Placement:
@@ -194,23 +235,44 @@ def placement_of(detector: Detector) -> Placement:
 
 
 class Prepared:
-    """Eliminated channels, made by ``Detector.prepare``. It keeps no reference to its inputs."""
+    """Eliminated channels, made by ``Detector.prepare``. It keeps no reference to its inputs.
+
+    It pickles, for another process that has the same back end. It is not a format to store.
+    """
 
     def __init__(
-        self, detector: Detector, factored: problem.Factored, origin: Origin, gpu: int | None
+        self,
+        detector: Detector,
+        factored: Factored,
+        origin: Origin,
+        gpu: int | None,
+        is_real: bool,
     ) -> None:
         self._detector = detector
         self._factored = factored
         self._origin = origin
-        self._gpu = origin.device if gpu is None else gpu
+        self._gpu = gpu
+        self._is_real = is_real
 
     def detect(self, received: Array) -> Result:
-        """Detect ``(..., M)`` vectors, in the precision of the prepared channel."""
-        (torch, device, _), mine, detector = Origin.of(received), self._origin, self._detector
-        if None not in (device, self._gpu) and device != self._gpu:
-            raise ValueError(f"received is on GPU {device}, but the channel on GPU {self._gpu}")
-        origin = Origin(torch or mine.torch, mine.device if device is None else device)
+        """Detect ``received (..., M)``, in the precision of the prepared channel.
+
+        Raises:
+            ValueError: If its shape does not fit the channel, it is on another GPU, or it requires
+                gradients; or if this was unpickled where the back end is another.
+        """
+        detector = self._detector
+        given = Origin.of(received)
+        if None not in (given.device, self._gpu) and given.device != self._gpu:
+            raise ValueError(
+                f"received is on GPU {given.device}, but the channel on GPU {self._gpu}"
+            )
+        device = self._origin.device if given.device is None else given.device
+        origin = Origin(given.torch or self._origin.torch, device)
         scope, home = detector._placement.place(origin)
         with scope, on_device(self._gpu):
-            estimates = self._factored.detect(home, take(received, "received", home))
-            return Result(estimates, origin, detector._constellation, detector._get_backend)
+            received = take(received, "received", home)
+            estimates = self._factored.detect(detector._placement.backend, home, received)
+            result = Result(estimates, origin, detector._constellation, detector._get_backend)
+        _warn_if_real(detector._constellation, self._is_real, received)
+        return result

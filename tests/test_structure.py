@@ -9,7 +9,7 @@ from conftest import ROOT
 from reference import link
 
 # Each part may import only from those before it.
-LAYERS = "_core _backends _result _dask _detector _functions ofdm nr sionna _simulation _files _cli"
+LAYERS = "_core _backends _result _gradients _dask _detector _functions ofdm nr sionna _simulation _files _cli"
 
 
 def imports():

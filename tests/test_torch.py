@@ -59,11 +59,3 @@ def test_no_copies():
     assert np.shares_memory(as_array(h.mT, "channel"), CHANNEL)
     result = gm.Detector().detect(h, RECEIVED)
     assert np.shares_memory(result.symbols.numpy(), result._estimates.symbols)
-
-
-@pytest.mark.parametrize("name", ["channel", "received", "noise_var"])
-def test_gradients_are_refused(tensor, name):
-    arguments = {"channel": tensor(CHANNEL), "received": tensor(RECEIVED), "noise_var": tensor(0.1)}
-    arguments[name].requires_grad_()
-    with pytest.raises(ValueError, match=f"{name} requires gradients"):
-        gm.Detector().detect(**arguments)

@@ -5,7 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._backends.placement import Placement
-from .._core.arrays import Origin, complex_dtype, is_dask, take
+from .._core.arrays import (
+    Origin,
+    complex_dtype,
+    is_dask,
+    requires_gradient,
+    take,
+    without_gradients,
+)
 from .._core.backend import Backend, Spec
 from .._core.checks import check_channel
 from .._core.types import Array
@@ -18,7 +25,14 @@ def solve(
 ) -> Array:
     """Least-squares symbols ``(..., K)`` for ``channel (..., M, K)`` and ``received (..., M)``.
 
-    Warns if any were erased; ``Detector.detect`` tells which.
+    It warns if any were erased; ``Detector.detect`` tells which. Tensors keep their gradients.
+
+    Args:
+        streams: The only streams wanted, in the order wanted.
+        backend: As for ``Detector``.
+
+    Raises:
+        ValueError: If the shapes do not fit, or K > M.
 
     >>> solve([[2, 0], [1, 1]], [4, 5]).real.round(6).tolist()
     [2.0, 3.0]
@@ -32,7 +46,11 @@ def solve(
 def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
     """The rows ``(..., K, M)`` of the pseudoinverse of ``channel (..., M, K)``.
 
-    The row of a stream that cannot be recovered is 0, with a warning.
+    The row of a stream that cannot be recovered is 0, with a warning. Tensors keep their gradients.
+    ``backend`` is as for ``Detector``.
+
+    Raises:
+        ValueError: If K > M.
 
     >>> inverse_vectors([[2, 0], [0, 4]]).real.round(6).tolist() == [[0.5, 0], [0, 0.25]]
     True
@@ -44,6 +62,8 @@ def inverse_vectors(channel: Array, *, backend: str = "auto") -> Array:
 
 def inverse_rows(placement: Placement, channel: Array) -> tuple[Array, Array]:
     """``inverse_vectors``, and which rows are valid in place of the warning."""
+    if requires_gradient(channel):
+        return _tracked_rows(placement, channel)
     origin = Origin.of(channel)
     scope, home = placement.place(origin)
     with scope:
@@ -60,11 +80,29 @@ def inverse_rows(placement: Placement, channel: Array) -> tuple[Array, Array]:
         return origin.give(rows), origin.give(valid)
 
 
+def _tracked_rows(placement: Placement, channel: Array) -> tuple[Array, Array]:
+    from .._gradients.autograd import Saved, attach
+    from .._gradients.inverse import rows_backward
+
+    def backward(saved: Saved) -> Sequence[Array | None]:
+        gradient = rows_backward(saved.backend, saved.home, *saved.inputs, *saved.gradients)
+        return gradient, None
+
+    with without_gradients():
+        rows, valid = inverse_rows(placement, channel)
+    (rows,) = attach(placement, [rows], [channel, valid], backward)
+    return rows, valid
+
+
 def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
     """Reduced QR of ``channel (..., M, K)``, M >= K: ``Q (..., M, K)`` and ``R (..., K, K)``.
 
     R is upper triangular with a real, non-negative diagonal. A column that depends on earlier
     ones gives a zero column of Q and a zero row of R. A matrix with NaN or Inf gives zeros.
+    ``backend`` is as for ``Detector``.
+
+    Raises:
+        ValueError: If K > M, or the channel requires gradients.
 
     >>> q, r = qr([[3.0], [4.0]])
     >>> q.real.round(6).tolist(), r.real.round(6).tolist()

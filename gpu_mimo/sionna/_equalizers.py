@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.arrays import as_array
+from .._core.arrays import as_array, requires_gradient
 from .._core.covariance import diagonal_of
 from .._detector import Detector, placement_of
 from .._functions.least_squares import inverse_rows
@@ -23,8 +23,11 @@ def lmmse_equalizer(
         s: ``(..., M, M)`` noise covariances.
         whiten_interference: Without effect: both settings define the same result.
         precision: ``"single"``, ``"double"``, or None for Sionna's configured precision.
+
+    Raises:
+        ValueError: If the shapes do not broadcast, or ``s`` is not Hermitian.
     """
-    y, h, s = cast(precision, y=y, h=h, s=s)
+    y, h, s = cast(precision, y, h, s)
     result = detect(Detector("mmse"), y, h, s)
     variance: Any = result.noise_var
     return result.symbols, variance.clamp(max=ERASED_VARIANCE)
@@ -37,13 +40,15 @@ def zf_equalizer(y: Any, h: Any, s: Any, precision: str | None = None) -> tuple[
     Arguments as for ``lmmse_equalizer``. As in Sionna, and unlike in ``Detector``, the noise is not
     whitened: ``s`` only determines ``no_eff``.
     """
-    y, h, s = cast(precision, y=y, h=h, s=s)
+    y, h, s = cast(precision, y, h, s)
     detector = Detector("zf")
-    power = diagonal_of(as_array(s, "s")) if s.device.type == "cpu" else None
+    may_be_white = s.device.type == "cpu" and not requires_gradient(s)
+    power = diagonal_of(as_array(s, "s")) if may_be_white else None
     if power is not None and (power == power[..., :1]).all():
         result = detector.detect(h, y, power[..., :1])
         variance: Any = result.noise_var
     else:
-        result, rows = detector.detect(h, y), inverse_rows(placement_of(detector), h)[0]
+        result = detector.detect(h, y)
+        rows, _ = inverse_rows(placement_of(detector), h)
         variance = ((rows @ s) * rows.conj()).sum(-1).real.where(result.valid, ERASED_VARIANCE)
     return result.symbols, variance.clamp(max=ERASED_VARIANCE)

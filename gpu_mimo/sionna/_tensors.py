@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from .._core.arrays import check_tensor
 from .._detector import Detector
 from .._result import Result
 
@@ -28,18 +27,19 @@ def uncompiled(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments
     return call
 
 
-def cast(precision: str | None, **tensors: Any) -> list[Any]:
+def cast(precision: str | None, *tensors: Any) -> list[Any]:
+    """To the complex type of one of Sionna's precisions, or of its configured one."""
     from sionna.phy import config, dtypes
 
     if precision is not None and precision not in dtypes:
         raise ValueError(f"precision must be 'single', 'double' or None, not {precision!r}")
     dtype = config.cdtype if precision is None else dtypes[precision]["torch"]["cdtype"]
-    for name, tensor in tensors.items():
-        check_tensor(tensor, name)
-    return [tensor.to(dtype) for tensor in tensors.values()]
+    return [tensor.to(dtype) for tensor in tensors]
 
 
 def detect(detector: Detector, y: Any, h: Any, s: Any) -> Result:
-    if s.device.type == "cpu" and not s.any():  # noiseless, which is no valid covariance
-        return detector.detect(h, y, 0.0)
+    first = s[(slice(1),) * (s.ndim - 2)]  # which mostly spares reading the others
+    if s.device.type == "cpu" and not (first.any() or s.any()):
+        # Noiseless, which is no valid covariance.
+        return detector.detect(h, y, s.diagonal(dim1=-2, dim2=-1).real if s.requires_grad else 0.0)
     return detector.detect(h, y, noise_cov=s)
