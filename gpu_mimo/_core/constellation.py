@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import re
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10
 LLR_LIMIT = 1e30
 """LLRs saturate here: far beyond certainty, and a decoder can still add them in float32."""
 
+_PLACE_TOLERANCE = 0.01  # of half the spacing. That admits points that were printed to four digits
 _ROOT_HALF = math.sqrt(0.5)
 BPSK_AXIS = complex(_ROOT_HALF, _ROOT_HALF)
 
@@ -58,6 +60,28 @@ class Constellation(NamedTuple):
     def energy(self) -> float:
         return float(power(np.array(self.points)).mean()) if self.points else 1.0
 
+    @property
+    def is_real(self) -> bool:
+        """Whether all points are, or a caller with real arrays would take them to be."""
+        return all(point.imag == 0 for point in self.points) if self.points else self.bits == 1
+
+    @lru_cache(maxsize=16)  # noqa: B019  (the keys are small, and their number is bounded)
+    def turn(self) -> complex | None:
+        """What takes 3GPP's points to these, in any order; None if no number does."""
+        if not self.points:
+            return 1
+        if self.bits not in BITS.values():
+            return None
+        labels = np.arange(len(self.points))[:, None] >> np.arange(self.bits) & 1
+        standard = map_bits(np, labels).astype(complex)
+        points = np.array(self.points)
+        turn = points[abs(points).argmax()] / standard[abs(standard).argmax()]
+        nearest = abs(points[:, None] / turn - standard).argmin(axis=1)
+        turn = np.vdot(standard[nearest], points) / np.vdot(standard[nearest], standard[nearest])
+        misplaced = abs(points / turn - standard[nearest]).max() / spacing(self.bits)
+        fits = misplaced < _PLACE_TOLERANCE and len(set(nearest)) == len(points)
+        return complex(turn) if fits else None
+
 
 def spacing(bits: int) -> float:
     """Half the distance between neighbouring points, at unit mean energy."""
@@ -76,7 +100,7 @@ def map_bits(xp: Module, bits: Array) -> Array:
     return ((amplitude[..., 0] + 1j * amplitude[..., 1]) * spacing(count)).astype(xp.complex64)
 
 
-def _nearest_odd(xp: Module, amplitude: Array, top: Array) -> Array:
+def nearest_odd(xp: Module, amplitude: Array, top: Array) -> Array:
     return xp.minimum(xp.maximum(2 * xp.floor(amplitude * 0.5) + 1, -top), top)
 
 
@@ -86,7 +110,8 @@ def posterior(xp: Module, x: Array, weight: Array, top: Array, most: int) -> tup
     ``most`` is the largest ``top``. Working from the nearest level keeps both exact at any weight.
     """
     x = xp.clip(x, -1e15, 1e15)
-    near, levels = _nearest_odd(xp, x, top), xp.arange(-most, most + 1, 2, dtype=x.dtype)
+    near = nearest_odd(xp, x, top)
+    levels = xp.arange(-most, most + 1, 2, dtype=x.dtype)
     step = levels - near[..., None]
     odds = xp.exp(-weight[..., None] * (step * (step + 2 * (near - x)[..., None])))
     odds = xp.where(xp.abs(levels) <= top[..., None], odds, 0)
@@ -124,14 +149,15 @@ def demap(
     amplitude = xp.clip(amplitude, -LLR_LIMIT, LLR_LIMIT)
     per_axis = deviation.dtype.kind == "c" and bits > 1
     deviation = xp.stack([deviation.real, deviation.imag] if per_axis else [deviation.real], -1)
-    weight, known = xp.minimum((unit / deviation) ** 2, LLR_LIMIT), xp.isfinite(deviation)
+    weight = xp.minimum((unit / deviation) ** 2, LLR_LIMIT)
+    known = xp.isfinite(deviation)
     planes = []
     for level in reversed(range(max(bits // 2, 1))):
         size = xp.abs(amplitude)
         if dtype.kind == "u":
             planes.append(((amplitude < 0) & known).astype(dtype))
         else:
-            point = _nearest_odd(xp, size, 2 ** (level + 1) - 1)
+            point = nearest_odd(xp, size, 2 ** (level + 1) - 1)
             llr = xp.minimum((point + 1) * (2 * size + 1 - point) * weight, LLR_LIMIT)
             planes.append(_as_output(xp, xp.where(amplitude < 0, -llr, llr), dtype, scale))
         amplitude = 2**level - size
@@ -141,14 +167,23 @@ def demap(
 def search(
     xp: Module, symbols: Array, deviation: Array, points: Array, dtype: np.dtype[Any], scale: float
 ) -> Array:
-    """The same for any ``points``, by comparing each symbol with them all."""
+    """The same for any ``points``, by comparing each symbol with them all.
+
+    A complex ``deviation`` has a part for each axis.
+    """
     with np.errstate(all="ignore"):
         unit = xp.abs(points).max()
-        x, points = symbols / unit, points / unit
+        x = symbols / unit
+        points = (points / unit).reshape(-1, *(1,) * x.ndim)
         real, imag = (xp.clip(axis, -LLR_LIMIT, LLR_LIMIT) for axis in (x.real, x.imag))
-        points = points.reshape(-1, *(1,) * x.ndim)
         # Without |x|^2, which all share and which would swamp them for a distant symbol.
-        distance = power(points) - 2 * (real * points.real + imag * points.imag)
+        if deviation.dtype.kind == "c":
+            ratio = xp.where(xp.isfinite(deviation), deviation.real / deviation.imag, 1)
+            distance = points.real * (points.real - 2 * real)
+            distance = distance + ratio**2 * points.imag * (points.imag - 2 * imag)
+            deviation = deviation.real
+        else:
+            distance = power(points) - 2 * (real * points.real + imag * points.imag)
         gaps = []
         while len(distance) > 1:
             halves = distance.reshape(2, -1, *x.shape)

@@ -24,6 +24,8 @@ class Method(NamedTuple):
     iterations: int = 0
     amplitude: float = 1.0
     """The root of the symbols' mean energy."""
+    turn: complex = 1
+    """For a nonlinear method: the points are this times those of the 3GPP constellation."""
 
 
 class ChannelPlan(NamedTuple):
@@ -39,15 +41,22 @@ class ChannelPlan(NamedTuple):
     picks: tuple[int, ...] | None
     """The outputs to take, if the back end does not give just the streams asked for."""
     amplitude: float
+    turn: complex
+
+    @property
+    def whitener_bytes(self) -> int:
+        return self.spec.antennas**2 * self.spec.dtype.itemsize
 
     def loads(self, batch: Shape | None) -> list[Load]:
         """The memory that blocks are sized by, with a ``batch`` of vectors if there is one."""
-        m, k, size = self.spec.antennas, self.spec.columns, self.spec.dtype.itemsize
+        m = self.spec.antennas
+        k = self.spec.columns
+        size = self.spec.dtype.itemsize
         loads = [(self.systems, (m + k) * k * size)]
         if batch is not None:
             loads.append((batch, (m + k + 4 * k * k * bool(self.spec.iterations)) * size))
         if self.noise.kind == "covariance":
-            loads.append((self.noise.distinct, m * m * size))
+            loads.append((self.noise.distinct, self.whitener_bytes))
         return loads
 
 
@@ -59,8 +68,8 @@ class Plan(NamedTuple):
 
 
 def _distinct(form: ArrayForm, core: int) -> Shape:
-    shape, strides = form[0][:-core], form[1][:-core]
-    return tuple(n if stride else min(n, 1) for n, stride in zip(shape, strides, strict=True))
+    axes = zip(form.shape[:-core], form.strides[:-core], strict=True)
+    return tuple(length if stride else min(length, 1) for length, stride in axes)
 
 
 @lru_cache(maxsize=256)
@@ -71,13 +80,13 @@ def plan_channel(
     given: noise.Form,
     streams: tuple[int, ...] | None,
 ) -> ChannelPlan:
-    shape = channel[0]
+    shape = channel.shape
     check_channel(shape, method.mmse)
     if given.kind == "none" and method.mmse:
         name = "EP" if method.iterations else "MMSE"
         raise ValueError(f"{name} needs the noise: pass noise_var or noise_cov")
     m, k = shape[-2:]
-    wanted, picks = None, None
+    wanted = picks = None
     if streams is not None:
         # A nonlinear method needs every stream's decision, wanted or not.
         wanted = None if method.orders else tuple(dict.fromkeys(streams)) or None
@@ -85,28 +94,34 @@ def plan_channel(
             picks = tuple((wanted or range(k)).index(index) for index in streams)
 
     what = f"the leading axes of channel {shape} and of the noise, {given.batch},"
-    batch, own = broadcast_shapes(what, shape[:-2], given.batch), _distinct(channel, 2)
+    batch = broadcast_shapes(what, shape[:-2], given.batch)
+    own = _distinct(channel, 2)
     systems = np.broadcast_shapes(own, given.distinct)
     late = given.kind == "white" and not (method.mmse or method.orders)
     late = late and math.prod(systems) != math.prod(own)
     orders = method.orders * k if len(method.orders) == 1 else method.orders
     noisy = given.kind != "none" and not late
     spec = Spec(dtype, m, k, method.mmse, orders, method.iterations, wanted, noisy)
-    amplitude = method.amplitude if noisy else 1.0
-    return ChannelPlan(spec, shape, batch, own if late else systems, given, late, picks, amplitude)
-
-
-def _is_ready(form: ArrayForm, dtype: np.dtype[Any]) -> bool:
-    return bool(form[2] == dtype and form[3])
+    return ChannelPlan(
+        spec,
+        shape,
+        batch,
+        systems=own if late else systems,
+        noise=given,
+        late_noise=late,
+        picks=picks,
+        amplitude=method.amplitude if noisy else 1.0,
+        turn=method.turn,
+    )
 
 
 @lru_cache(maxsize=256)
 def plan_vectors(channel: ChannelPlan, received: ArrayForm) -> Plan:
-    batch = check_received(channel.shape, channel.batch, received[0]).batch
+    batch = check_received(channel.shape, channel.batch, received.shape).batch
     layout = layout_of(channel.systems, batch)
     in_place = (
-        _is_ready(received, channel.spec.dtype)
-        and 0 < math.prod(batch) == math.prod(received[0][:-1])
+        received.is_ready_as(channel.spec.dtype)
+        and 0 < math.prod(batch) == math.prod(received.shape[:-1])
         and layout.axes is None
     )
     size = sum(math.prod(shape) * each for shape, each in channel.loads(batch))
@@ -121,11 +136,11 @@ def plan_detection(
     given: noise.Form,
     streams: tuple[int, ...] | None,
 ) -> Plan:
-    dtype = complex_dtype(channel[2], received[2])
+    dtype = complex_dtype(channel.dtype, received.dtype)
     plan = plan_vectors(plan_channel(method, channel, dtype, given, streams), received)
     in_place = (
-        _is_ready(channel, dtype)
-        and math.prod(plan.channel.systems) == math.prod(channel[0][:-2])
+        channel.is_ready_as(dtype)
+        and math.prod(plan.channel.systems) == math.prod(channel.shape[:-2])
         and not method.iterations  # its triangles pass through memory
     )
     return plan if in_place else plan._replace(in_place_bytes=math.inf)
