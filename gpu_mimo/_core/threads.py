@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock, _limits, _callers = threading.Lock(), ExitStack(), [0]
+_holder = threading.Lock()
 
 
 @cache
@@ -22,16 +22,14 @@ def _blas() -> Any:
 def serial_blas() -> Iterator[None]:
     """OpenBLAS's threads gain nothing on small products, and then spin while our kernels run.
 
-    The limit is the whole process's, so it is lifted when the last of several callers leaves.
+    The limit is the whole process's, and only the thread that set it can lift it. So one caller at
+    a time holds it, and those who come meanwhile leave it alone.
     """
-    with _lock:
-        if not _callers[0]:
-            _limits.enter_context(_blas().limit(limits=1))
-        _callers[0] += 1
-    try:
+    if not _holder.acquire(blocking=False):
         yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _callers[0] -= 1
-            if not _callers[0]:
-                _limits.close()
+        _holder.release()

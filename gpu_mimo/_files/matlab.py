@@ -117,14 +117,22 @@ def _serve(connection: Any, path: Path, read: Callable[[], Any], limit: int) -> 
         connection.send(ValueError(str(error)))
 
 
+@cache
+def _processes() -> Any:
+    """A fork of this process could inherit a lock that one of its other threads holds."""
+    if sys.platform != "linux":
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "scipy.io"])  # so that no child imports them anew
+    return context
+
+
 def _load(path: Path, read: Callable[[], Any], limit: int) -> Any:
     """What ``read`` gives in a process with limited memory.
 
     SciPy's compiled reader trusts the file: damage can crash it, or make it allocate without bound.
     """
-    import scipy.io  # noqa: F401  (imported once here, not in every child)
-
-    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    context = _processes()
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(theirs, path, read, limit), daemon=True)
     process.start()
