@@ -72,9 +72,17 @@ def test_an_idle_user_gets_llrs_of_zero(name, kind):
 
 
 @NAMES
-def test_gradients_are_refused(name):
-    with pytest.raises(ValueError, match="s requires gradients"):
-        getattr(gm.sionna, name)(Y, H, torch.eye(12, requires_grad=True))
+@pytest.mark.parametrize("kind", COVARIANCES)
+def test_gradients_are_those_through_sionna(name, kind):
+    def gradients(module):
+        given = (Y, H, COVARIANCES[kind].expand(3, 5, 12, 12))
+        y, h, s = (each.to(torch.complex64).clone().requires_grad_() for each in given)
+        x, variance = getattr(module, name)(y, h, (s + s.mH) / 2)
+        loss = (x * torch.linspace(1, 2, 5) - 1j).abs().sum() + variance.log().sum()
+        return torch.autograd.grad(loss, (y, h, s))
+
+    for ours, theirs in zip(gradients(gm.sionna), gradients(mimo), strict=True):
+        assert_close(ours.numpy(), theirs.numpy(), 1e-4)
 
 
 def test_coded_link_inside_ofdm_equalizer(script):

@@ -12,9 +12,7 @@ import gpu_mimo as gm
 
 require_package("sionna")
 import torch  # noqa: E402
-from sionna.phy import config, mimo, nr, ofdm  # noqa: E402
-
-from gpu_mimo.sionna._pusch import receiver_for  # noqa: E402
+from sionna.phy import config, mapping, mimo, nr, ofdm  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +36,22 @@ def pusch(ports, prbs=2, mapping="A", symbols=(0, 14), mcs=10, slot=0, precoded=
     for name, value in {**dmrs, "dmrs_port_set": list(ports)}.items():
         setattr(found.dmrs, name, value)
     return found
+
+
+def receiver_for(config):
+    dmrs = config.dmrs
+    return gm.nr.Receiver(
+        [gm.nr.User(dmrs.dmrs_port_set, n_id=dmrs.n_id[dmrs.n_scid], n_scid=dmrs.n_scid)],
+        config.num_resource_blocks,
+        gm.nr.Dmrs(
+            config.dmrs_symbol_indices[:: dmrs.length],
+            dmrs.config_type,
+            dmrs.length,
+            dmrs.num_cdm_groups_without_data,
+        ),
+        symbol_start=config.symbol_allocation[0],
+        symbol_count=config.symbol_allocation[1],
+    )
 
 
 def test_dmrs_positions_in_every_allocation():
@@ -79,7 +93,8 @@ def test_every_port_sends_sionnas_dmrs(kind, length):
         theirs = pusch(
             [port], 3, mapping, symbols, slot=int(rng.integers(10)), **dmrs, **scrambling
         )
-        ours, allocated = receiver_for([theirs]), slice(symbols[0], sum(symbols))
+        ours = receiver_for(theirs)
+        allocated = slice(symbols[0], sum(symbols))
         assert_close(ours.dmrs_grid(theirs.carrier.slot_number), theirs.dmrs_grid.T, 1e-6)
         assert_array_equal(ours.data_mask[allocated], ~theirs.dmrs_mask.T[allocated])
 
@@ -109,6 +124,77 @@ def test_transport_blocks_arrive(ports, options, domain):
     found, passed = gm.sionna.PUSCHReceiver(transmitter, **settings)(y)
     expected = nr.PUSCHReceiver(transmitter, **settings)(y, 0.01)[0]
     assert found.dtype == expected.dtype and passed.all() and torch.equal(found, bits)
+
+
+def through_a_channel(transmitter, stations=1):
+    x, bits = transmitter(2)
+    h = gaussian(2, stations, 8, *x.shape[1:3], 1, 1).expand(-1, -1, -1, -1, -1, *x.shape[3:])
+    y = (h * x[:, None, None]).sum(dim=(3, 4))
+    return y + 0.03 * torch.randn_like(y), h, bits
+
+
+def test_a_config_that_changes_after_the_transmitter_was_built():
+    config = pusch([1])
+    transmitters = []
+    for slot, port, prbs in (0, 1, 2), (1, 1, 2), (2, 2, 3):
+        config.carrier.slot_number = slot
+        config.carrier.n_size_grid = prbs
+        config.carrier.n_cell_id = 7 * slot
+        config.dmrs.dmrs_port_set = [port]
+        config.tb.mcs_index = 5 * slot + 3
+        transmitters.append(nr.PUSCHTransmitter(config))
+    for transmitter in transmitters:
+        y, _, bits = through_a_channel(transmitter)
+        assert torch.equal(gm.sionna.PUSCHReceiver(transmitter)(y), bits)
+
+
+def test_the_receiver_takes_sionnas_other_arguments():
+    transmitter = nr.PUSCHTransmitter([pusch([0, 1], precoded=True), pusch([2, 3], precoded=True)])
+    y, h, bits = through_a_channel(transmitter)
+    assert torch.equal(gm.sionna.PUSCHReceiver(transmitter, "perfect")(y, 1e-3, h), bits)
+    default = mimo.StreamManagement(np.ones((1, 2), int), 2)
+    assert gm.sionna.PUSCHReceiver(transmitter, stream_management=default).receive(y).valid[0].all()
+    ep = gm.sionna.EPDetector("bit", transmitter.resource_grid, default, 4)
+    assert torch.equal(gm.sionna.PUSCHReceiver(transmitter, mimo_detector=ep)(y, 1e-3), bits)
+    y, _, bits = through_a_channel(transmitter, stations=2)
+    two = mimo.StreamManagement(np.eye(2, dtype=int), 2)
+    receiver = gm.sionna.PUSCHReceiver(transmitter, stream_management=two)
+    assert torch.equal(receiver(y, 1e-3), bits)
+
+
+@pytest.mark.parametrize("order", [2, 4, 6, 8, torch.tensor(6)])
+@pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_every_detector_finds_what_was_sent(order, hard, output):
+    grid, streams, _, h = ofdm_link([[1, 1]])
+    bits = torch.randint(2, (2, 2, 2, grid.num_data_symbols * int(order))).float()
+    x, index = mapping.Mapper("qam", int(order), return_indices=True)(bits)
+    sent = ofdm.ResourceGridMapper(grid)(x)
+    y = torch.zeros(2, 1, 8, 4, 27, dtype=x.dtype)
+    used = grid.effective_subcarrier_ind
+    y[..., used] = (h * sent[:, None, None][..., used]).sum(dim=(3, 4))
+
+    def decided(found):
+        return found if hard else found > 0 if output == "bit" else found.argmax(-1)
+
+    expected = bits if output == "bit" else index
+    for detector in [
+        gm.sionna.EPDetector(output, grid, streams, order, hard),
+        gm.sionna.LinearDetector(
+            "lmmse", output, "maxlog", grid, streams, "qam", order, None, hard
+        ),
+        gm.sionna.LinearDetector("zf", output, "app", grid, streams, "qam", order, None, hard),
+    ]:
+        assert (decided(detector(y, h, 0.0, torch.tensor(1e-4))) == expected).all()
+
+    flat = gaussian(*x.shape[:-1], grid.num_data_symbols, 4, 1)
+    for detector in [
+        gm.sionna.EPDetector(output, order, hard),
+        gm.sionna.LinearDetector("lmmse", output, "maxlog", "qam", order, hard_out=hard),
+        gm.sionna.LinearDetector("zf", output, "maxlog", "qam", order, hard_out=hard),
+    ]:
+        found = decided(detector(flat[..., 0] * x[..., None], flat, 1e-4 * torch.eye(4)))
+        assert (found.reshape(expected.shape) == expected).all()
 
 
 def ofdm_link(association, streams=2):
@@ -147,6 +233,31 @@ def test_linear_detector(association, equalizer, output, demapping, hard):
         found, expected = ours(y, h, error, no), theirs(y, h, error, no)
         assert found.dtype == expected.dtype
         assert_close(found.numpy(), expected.numpy(), 1e-4)
+
+
+@pytest.mark.parametrize("association", [[[1, 1]], [[0, 1], [1, 0]]])
+@pytest.mark.parametrize("equalizer", ["lmmse", "zf"])
+@pytest.mark.parametrize("demapping", ["maxlog", "app"])
+def test_the_linear_detectors_gradients(association, equalizer, demapping):
+    grid, streams, y, h = ofdm_link(association)
+    given = (y, h, torch.rand(h.shape) / 10, torch.rand(y.shape[:3]) + 0.1)
+
+    def gradients(module):
+        inputs = [each.clone().requires_grad_() for each in given]
+        detector = module.LinearDetector(equalizer, "bit", demapping, grid, streams, "qam", 4)
+        return torch.autograd.grad(detector(*inputs).sigmoid().sum(), inputs)
+
+    for ours, theirs in zip(gradients(gm.sionna), gradients(ofdm), strict=True):
+        assert_close(ours.numpy(), theirs.numpy(), 1e-3)
+
+
+def test_what_has_no_gradients_says_so():
+    y, h = gaussian(5, 6).requires_grad_(), gaussian(5, 6, 2)
+    with pytest.raises(ValueError, match="not differentiable"):
+        gm.sionna.EPDetector("bit", 2)(y, h, torch.eye(6))
+    transmitter = nr.PUSCHTransmitter(pusch([0]))
+    with pytest.raises(ValueError, match="not differentiable"):
+        gm.sionna.PUSCHReceiver(transmitter)(transmitter(1)[0].requires_grad_())
 
 
 @pytest.mark.parametrize(
@@ -196,7 +307,9 @@ def test_under_torch_compile():
 def test_what_the_drop_ins_refuse():
     transmitter = nr.PUSCHTransmitter(pusch([0]))
     with pytest.raises(ValueError, match="its own estimator"):
-        gm.sionna.PUSCHReceiver(transmitter, "perfect")
+        gm.sionna.PUSCHReceiver(transmitter, "perfect", method="ep")
+    with pytest.raises(ValueError, match="ports clash"):
+        gm.sionna.PUSCHReceiver(nr.PUSCHTransmitter([pusch([0]), pusch([1], n_id=[5, 5])]))
     with pytest.raises(ValueError, match=r"\(batch, 1, antennas, 14, 24\)"):
         gm.sionna.PUSCHReceiver(transmitter)(gaussian(1, 2, 4, 14, 24))
     with pytest.raises(ValueError, match="'lmmse' or 'zf'"):

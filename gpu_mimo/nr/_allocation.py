@@ -77,7 +77,13 @@ def _scramblings(users: Sequence[User], dmrs: Dmrs) -> list[tuple[int, int]]:
 
 class Allocation:
     def __init__(
-        self, users: Sequence[User], dmrs: Dmrs, blocks: range, symbols: range, slot_length: int
+        self,
+        users: Sequence[User],
+        dmrs: Dmrs,
+        blocks: range,
+        symbols: range,
+        slot_length: int,
+        sequences: Array | None = None,
     ) -> None:
         """``blocks`` are common resource blocks, and ``symbols`` count from the slot's start."""
         if dmrs.symbols[0] < symbols.start or dmrs.symbols[-1] + dmrs.length > symbols.stop:
@@ -89,6 +95,7 @@ class Allocation:
         self.blocks = blocks
         self.symbols = symbols
         self._slot_length = slot_length
+        self._sequences = sequences
         self._scramblings = _scramblings(users, dmrs)
         self.ports = [_port(number, dmrs) for user in users for number in user.ports]
         """By layer, user after user."""
@@ -121,6 +128,8 @@ class Allocation:
 
     def sequences(self, slot: int) -> Array:
         """(DMRS, its symbol, group, pilot), at unit amplitude."""
+        if self._sequences is not None:
+            return self._sequences
         first = self.blocks.start * len(self.pattern)
         count = self.subcarriers.shape[1]
         symbols = self._slot_length * slot + self.symbols.start + self.occasions

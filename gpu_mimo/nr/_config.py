@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from .._core.checks import whole_number, whole_numbers
 from .._core.constellation import canonical_name
+from .._core.types import Array
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 MOST_BLOCKS = 275
@@ -127,6 +128,8 @@ class Settings(NamedTuple):
     spacing_khz: int
     extended_prefix: bool
     reject_interference: bool
+    sequences: Array | None = None
+    """In place of the standard's, for every slot; see ``Allocation.sequences``."""
 
     @property
     def slot_length(self) -> int:

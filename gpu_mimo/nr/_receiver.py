@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -144,6 +145,7 @@ class Receiver:
             blocks=range(first_block, first_block + settings.prbs),
             symbols=range(settings.symbol_start, settings.symbol_start + settings.symbol_count),
             slot_length=settings.slot_length,
+            sequences=settings.sequences,
         )
         orders = tuple(BITS[user.modulation] for user in settings.users for _ in user.ports)
         method = method_of(settings.method, settings.iterations, orders)
@@ -310,3 +312,10 @@ class Receiver:
             )
             found = _erased_unless(cuts.found, found)
         return self._slot(found, batch, origin, Arrival(cuts.start, cuts.offset))
+
+
+def with_sequences(receiver: Receiver, sequences: Array) -> Receiver:
+    """For the rest of the package, which may know what a DMRS carries but not how it was seeded."""
+    changed = copy.copy(receiver)
+    changed._configure(receiver._settings._replace(sequences=sequences))
+    return changed

@@ -2,8 +2,9 @@
 
     bits = gpu_mimo.sionna.PUSCHReceiver(transmitter)(y)
 
-They are not differentiable. A stream that cannot be recovered gets symbol 0 and a huge finite
-variance, which makes its LLRs 0. The classes import Sionna when they are first named.
+The equalizers and ``LinearDetector`` are differentiable. A stream that cannot be recovered gets
+symbol 0 and a huge finite variance, which makes its LLRs 0. The classes import Sionna when they are
+first named.
 """
 
 from __future__ import annotations

@@ -1,6 +1,5 @@
 """The 5G receiver, on a transmitter that is written here from the standard, on every back end."""
 
-import sys
 import tracemalloc
 
 import numpy as np

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._backends.cuda.arguments import by_value
 from ..._core.types import Array
 from .. import _antennas, _doppler, _presence, _tracking
 from .._allocation import BLOCK
@@ -122,9 +123,9 @@ def _real_numbers(link: Link, antennas: int) -> dict[str, float]:
 
 
 def packed(link: Link, frame: Frame) -> Array:
-    """One item of a structured array. Its fields are in the order of the struct's."""
+    """The fields are in the order of the struct's."""
     whole = _whole_numbers(link, frame)
     real = _real_numbers(link, frame.antennas)
     fields = [(name, np.int32, np.shape(value)) for name, value in whole.items()]
     fields += [(name, np.finfo(frame.dtype).dtype, ()) for name in real]
-    return np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True))
+    return by_value(np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True)))
