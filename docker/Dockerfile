@@ -28,8 +28,10 @@ RUN python3 -m venv /opt/gpu-mimo \
 FROM base
 COPY --from=build /opt/gpu-mimo /opt/gpu-mimo
 RUN useradd --create-home --uid 10001 mimo \
-    && install --directory --owner mimo /data
-# The caches lie in /tmp so that they are writable under any --user.
+    && install --directory --owner mimo /data \
+    && install --directory --mode 1777 /tmp/cupy
+# The caches lie in /tmp so that they are writable under any --user. A volume that is mounted on
+# /tmp/cupy takes that folder's mode, and keeps the compiled kernels from one run to the next.
 ENV PATH=/opt/gpu-mimo/bin:$PATH \
     CUPY_CACHE_DIR=/tmp/cupy \
     MPLCONFIGDIR=/tmp/matplotlib

@@ -77,3 +77,17 @@ def test_run_chooses_a_cuda_that_suits_the_gpu(tmp_path, driver, capabilities, e
         text=True,
     )
     assert f"--editable {tmp_path}[plot,cuda{extra}]" in done.stderr
+
+
+@pytest.mark.emulated
+def test_cupy_for_cuda_13_on_a_cuda_12_driver(machine, capsys):
+    machine.devices = 0
+    machine.driver = 12040
+    machine.runtime = 13000
+    machine.nvrtc = (13, 0)
+    cure = r"driver runs only CUDA 12.*\[cuda12\].*--build-arg CUDA_VERSION=12"
+    with pytest.warns(RuntimeWarning, match=cure):
+        assert gm.Detector().backend in ("native", "numpy")
+    main(["doctor"])
+    out = capsys.readouterr().out
+    assert "CUDA_VERSION=12" in out and "Install an NVIDIA driver" not in out

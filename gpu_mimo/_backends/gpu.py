@@ -10,7 +10,8 @@ from .._core.backend import Backend, BackendUnavailableError
 from .._core.types import Module
 from .array.backend import ArrayBackend
 
-_LEAST_FOR_CUDA_13 = 75
+_LEAST_FOR_CUDA_13 = 75  # compute capability, times ten
+_OLDEST_CUDA = 12
 
 
 class GpuSetupError(BackendUnavailableError):
@@ -48,6 +49,26 @@ def versions(cupy: Module) -> Versions:
     return Versions(driver, built, cupy.cuda.nvrtc.getVersion())
 
 
+def _check_driver(cupy: Module, prefix: str) -> None:
+    """A driver that is too old for CuPy shows no GPU, just as a missing one does."""
+    try:
+        driver = cupy.cuda.runtime.driverGetVersion() // 1000  # 0 if there is none
+        built = cupy.cuda.driver.get_build_version() // 1000
+    except RuntimeError:
+        return
+    if not 0 < driver < built:
+        return
+    cure = "Update the NVIDIA driver"
+    if driver >= _OLDEST_CUDA:
+        cure = (
+            f"Run pip uninstall cupy-cuda{built}x, and then pip install '.[cuda{driver}]' in the "
+            f"gpu_mimo checkout; or build the container with --build-arg CUDA_VERSION={driver}"
+        )
+    raise GpuSetupError(
+        f"{prefix}: CuPy is built for CUDA {built}, but the driver runs only CUDA {driver}. {cure}"
+    )
+
+
 def load_cupy(backend: str, device: int | None) -> Module:
     """Import CuPy, or say why ``backend`` cannot run on ``device``."""
     prefix = f"the {backend} back end is unavailable"
@@ -64,11 +85,14 @@ def load_cupy(backend: str, device: int | None) -> Module:
     except Exception as error:
         cure = "; set CUPY_CACHE_DIR to a folder that can be written" * isinstance(error, OSError)
         raise GpuSetupError(f"{prefix}: CuPy does not import ({error}){cure}") from error
+    reason = "none is visible"
     try:
-        count, reason = cupy.cuda.runtime.getDeviceCount(), "none is visible"
+        count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        count, reason = 0, str(error)
+        count = 0
+        reason = str(error)
     if count == 0:
+        _check_driver(cupy, prefix)
         raise BackendUnavailableError(
             f"{prefix}: CuPy finds no GPU ({reason}). Install an NVIDIA driver so that nvidia-smi "
             "lists the card; start a container with --gpus all"

@@ -72,7 +72,7 @@ def _uplink(args: argparse.Namespace) -> None:
         return receiver.receive_samples(sent.samples, sent.sample_rate, uplink.CARRIER_HZ)
 
     slot = from_samples()
-    grid = nr.demodulate(sent.samples[:, sent.start :], sent.sample_rate, uplink.CARRIER_HZ, blocks)
+    grid = sent.grid(blocks)
     searching = _median_seconds(lambda: from_samples().llrs)
     receiving = _median_seconds(lambda: receiver.receive(grid).llrs)
     backend = Placement.of(receiver.backend, args.threads, args.device).backend

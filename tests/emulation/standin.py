@@ -211,7 +211,9 @@ def _modules():
         getDeviceCount=recorded("cuda.runtime.getDeviceCount")(
             lambda: device_array.machine.devices
         ),
-        driverGetVersion=recorded("cuda.runtime.driverGetVersion")(lambda: 13000),
+        driverGetVersion=recorded("cuda.runtime.driverGetVersion")(
+            lambda: device_array.machine.driver
+        ),
         runtimeGetVersion=recorded("cuda.runtime.runtimeGetVersion")(
             lambda: device_array.machine.runtime
         ),
@@ -241,6 +243,7 @@ def _modules():
             Stream=Stream,
             Event=Event,
             runtime=runtime,
+            driver=SimpleNamespace(get_build_version=lambda: device_array.machine.runtime),
             nvrtc=SimpleNamespace(getVersion=lambda: device_array.machine.nvrtc),
             get_current_stream=get_current_stream,
             get_elapsed_time=get_elapsed_time,
