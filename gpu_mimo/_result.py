@@ -76,12 +76,16 @@ class Result:
     @property
     def valid(self) -> Array:
         """``(..., K)``, maybe a broadcast view: False where a stream could not be recovered."""
-        return self._reliability()[0]
+        valid, _ = self._reliability()
+        return valid
 
     @property
     def noise_var(self) -> Array | None:
         """``(..., K)``, maybe a broadcast view: each error's variance. None without noise."""
-        return self._reliability()[1] if self._estimates.has_noise else None
+        if not self._estimates.has_noise:
+            return None
+        _, variance = self._reliability()
+        return variance
 
     def _demap(self, dtype: np.dtype[Any] | None, scale: float = 1.0) -> Array:
         estimates = self._estimates

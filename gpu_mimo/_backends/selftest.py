@@ -11,7 +11,8 @@ from .._core.layout import layout_of
 
 _SIGMA = 1e-3
 _COUPLING = 0.4j
-_SYSTEMS, _VECTORS = 5, 3
+_SYSTEMS = 5
+_VECTORS = 3
 
 
 class SelfTestError(RuntimeError):
@@ -21,8 +22,10 @@ class SelfTestError(RuntimeError):
 def _mismatch(backend: Backend, spec: Spec) -> str | None:
     # Orthogonal DFT columns times a bidiagonal matrix, whose inverse is a geometric series, so
     # the error variances have a closed form. Columns beyond the M-th are idle.
-    m, k = spec.antennas, spec.columns
-    live, width = min(m, k), max(spec.orders, default=4)
+    m = spec.antennas
+    k = spec.columns
+    live = min(m, k)
+    width = max(spec.orders, default=4)
     mixing = np.eye(live, k) + _COUPLING * np.eye(live, k, 1) * (np.arange(k) < live)
     matrix = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(live)) / m) @ mixing
     gains = np.arange(1, _SYSTEMS + 1)
@@ -41,7 +44,8 @@ def _mismatch(backend: Backend, spec: Spec) -> str | None:
     h, y = (move(array.astype(spec.dtype), backend.xp) for array in (channel, received))
     layout = layout_of((_SYSTEMS,), (_VECTORS, _SYSTEMS))
     symbols, lost, deviation = backend.detect(spec, layout, h, _SIGMA, None, y)
-    again = backend.apply(spec, layout, y, *backend.factor(spec, layout, h, _SIGMA, None))[0]
+    state = backend.factor(spec, layout, h, _SIGMA, None)
+    again = backend.apply(spec, layout, y, *state).symbols
     layout = layout_of(deviation.shape[:-1], layout.batch)
     llrs = backend.demap(layout, symbols, lost, deviation, width, spec.real, 1.0)
     if not all(np.allclose(move(x, np), sent[..., wanted], atol=1e-3) for x in (symbols, again)):

@@ -84,7 +84,7 @@ def requires_gradient(*values: Any) -> bool:
 
 
 def without_gradients() -> AbstractContextManager[Any]:
-    """For a forward pass whose caller has seen ``requires_gradient``, and joins the graph itself."""
+    """For a forward pass whose caller saw ``requires_gradient``, and joins the graph itself."""
     context: AbstractContextManager[Any] = sys.modules["torch"].no_grad()
     return context
 

@@ -29,7 +29,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import covariance, noise, reliability
+from .covariance import Whitening
 from .layout import Layout
+from .noise import Levels
 from .types import Array, Module, Shape
 
 _FLOAT32 = np.dtype(np.float32)
@@ -96,6 +98,14 @@ class Spec(NamedTuple):
         return (1e-3 / float(np.finfo(self.real).eps)) ** 2 if hidden else 0.0
 
 
+class Detected(NamedTuple):
+    """What a detection leaves, in the shapes of this module's table."""
+
+    symbols: Array
+    lost: Array
+    deviation: Array
+
+
 class Backend(ABC):
     """The methods that are not abstract are array code, for a back end to replace with kernels."""
 
@@ -132,8 +142,8 @@ class Backend(ABC):
         """Eliminate. Returns the state."""
 
     @abstractmethod
-    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
-        """Returns symbols, lost and deviation."""
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
+        """Substitute the received vectors into the state that ``factor`` gave."""
 
     def detect(
         self,
@@ -143,7 +153,7 @@ class Backend(ABC):
         sigma: Array,
         weights: Array | None,
         received: Array,
-    ) -> Sequence[Array]:
+    ) -> Detected:
         """Both steps."""
         state = self.factor(spec, layout, channel, sigma, weights)
         return self.apply(spec, layout, received, *state)
@@ -165,7 +175,7 @@ class Backend(ABC):
     ) -> Array:
         """(vector, N, bits): decisions if uint8, LLRs times ``scale`` if int8, else LLRs."""
 
-    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
+    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Whitening:
         """See ``covariance.whiteners``."""
         return covariance.whiteners(matrices, dtype, eps)
 
@@ -181,7 +191,7 @@ class Backend(ABC):
 
     def noise_levels(
         self, variance: Array, real: np.dtype[Any], systems: Shape | None = None
-    ) -> tuple[Array, Array | None]:
+    ) -> Levels:
         """See ``noise.levels``. They may be repeated for each of ``systems``, if that is free."""
         return noise.levels(variance, real)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,20 @@ from .types import Array, Module
 
 HERMITIAN_TOLERANCE = 1e-4  # of the largest power; far above single-precision rounding
 _WORTH_A_CALL = 10  # antennas from which a LAPACK call per matrix beats array code
+
+
+class Precision(NamedTuple):
+    dtype: np.dtype[Any]
+    """The type to factor a covariance in."""
+    eps: float
+    """The rounding that the covariance came with."""
+
+
+class Whitening(NamedTuple):
+    whitener: Array
+    """(..., M, M): the transposes of lower triangular W with W C W^H = I."""
+    skewed: Array
+    """(...): True where C is not Hermitian."""
 
 
 def _parts(matrices: Array) -> Array:
@@ -45,16 +59,16 @@ def _invert_with_lapack(matrices: Array) -> Array:
     return matrices
 
 
-def precision_of(given: np.dtype[Any], working: np.dtype[Any]) -> tuple[np.dtype[Any], float]:
-    """The type to factor a covariance in, and the rounding that it came with."""
+def precision_of(given: np.dtype[Any], working: np.dtype[Any]) -> Precision:
     eps = float(np.finfo(given if given.kind in "fc" else float).eps)
-    return np.dtype(np.complex128) if eps < 1e-10 else working, eps
+    is_double = eps < float(np.finfo(np.float32).eps)
+    return Precision(np.dtype(np.complex128) if is_double else working, eps)
 
 
 def find_skewed(matrices: Array) -> Array:
     """True where one is not Hermitian; but not for NaN, which is bad data and not a bad call."""
     xp = module_of(matrices)
-    matrices = matrices.astype(precision_of(matrices.dtype, np.dtype("c8"))[0], copy=False)
+    matrices = matrices.astype(precision_of(matrices.dtype, np.dtype("c8")).dtype, copy=False)
     with np.errstate(all="ignore"):
         gap = xp.abs(_parts(matrices - adjoint(matrices))).max(axis=(-2, -1))
         power = xp.abs(xp.diagonal(matrices, axis1=-2, axis2=-1).real).max(axis=-1)
@@ -67,13 +81,11 @@ def check_hermitian(skewed: Array) -> None:
         raise ValueError(f"noise_cov{list(map(int, where)) or ''} is not Hermitian")
 
 
-def whiteners(covariance: Array, dtype: np.dtype[Any], eps: float) -> tuple[Array, Array]:
-    """The transposes of lower triangular W with W C W^H = I, and which C are not Hermitian.
-
-    W holds NaN where C is not Hermitian, or not positive definite beyond its rounding ``eps``.
-    """
-    xp, shape = module_of(covariance), covariance.shape
-    precise = precision_of(covariance.dtype, dtype)[0]
+def whiteners(covariance: Array, dtype: np.dtype[Any], eps: float) -> Whitening:
+    """W holds NaN where C is not Hermitian, or not positive definite beyond rounding ``eps``."""
+    xp = module_of(covariance)
+    shape = covariance.shape
+    precise = precision_of(covariance.dtype, dtype).dtype
     matrices = covariance.reshape(-1, *shape[-2:]).astype(precise, order="C", copy=False)
     skewed = find_skewed(matrices)
     with np.errstate(all="ignore"):
@@ -87,12 +99,13 @@ def whiteners(covariance: Array, dtype: np.dtype[Any], eps: float) -> tuple[Arra
         good = finite & ~skewed & (growth * (2 * eps) < 1).all(axis=1)
         inverse *= xp.where(good[:, None], scale, np.nan)[:, None, :]
         whitener = inverse.swapaxes(1, 2).astype(dtype, order="C")
-    return whitener.reshape(shape), skewed.reshape(shape[:-2])
+    return Whitening(whitener.reshape(shape), skewed.reshape(shape[:-2]))
 
 
 def inverse_of(backend: Any, matrices: Array) -> Array:
     """Of positive definite matrices, through the whiteners of ``backend``: a GPU need not wait."""
-    whitener = backend.whiteners(matrices, np.result_type(matrices.dtype, np.complex64), 0.0)[0]
+    dtype = np.result_type(matrices.dtype, np.complex64)
+    whitener = backend.whiteners(matrices, dtype, 0.0).whitener
     if matrices.dtype.kind == "f":
         whitener = module_of(whitener).ascontiguousarray(whitener.real)
     return whitener.conj() @ whitener.swapaxes(-1, -2)
@@ -100,7 +113,8 @@ def inverse_of(backend: Any, matrices: Array) -> Array:
 
 def whiten(layout: Layout, whitener: Array, data: Array) -> Array:
     """See ``Backend.whiten``."""
-    (g, a, f, b), (m, n) = layout.grid, data.shape[-2:]
+    g, a, f, b = layout.grid
+    m, n = data.shape[-2:]
     with np.errstate(all="ignore"):
         if n == 1:
             rows = layout.by_system(data[..., 0]) @ whitener.reshape(-1, m, m)

@@ -28,7 +28,17 @@ class Noise(NamedTuple):
     """A variance, as a number or (..., 1 or M); or (..., M, M) covariances."""
 
 
-NO_NOISE, _NUMBER = Noise(Form("none"), None), Form("white")
+class Levels(NamedTuple):
+    """After the weights, the noise is white of deviation sigma."""
+
+    sigma: Array
+    """(...); NaN where the noise is of no use."""
+    weights: Array | None
+    """(..., M), or None if the noise was white."""
+
+
+NO_NOISE = Noise(Form("none"), None)
+_NUMBER = Form("white")
 
 
 def _widened(xp: Module, variance: Array) -> Array:
@@ -56,22 +66,19 @@ def noiseless_share(real: Any) -> float:
     return float(float(np.finfo(real).eps) ** (2 / 3))
 
 
-def levels(variance: Array, real: Any) -> tuple[Array, Array | None]:
-    """sigma (...) and weights (..., M) or None, after which the noise is white of deviation sigma.
-
-    sigma is NaN where the noise is of no use.
-    """
+def levels(variance: Array, real: Any) -> Levels:
+    """From ``variance (..., 1 or M)``."""
     xp = module_of(variance)
     with np.errstate(all="ignore"):
         variance = _widened(xp, variance)
         if variance.shape[-1] == 1:
-            return _level(xp, variance[..., 0], real), None
+            return Levels(_level(xp, variance[..., 0], real), None)
         positive = xp.where(variance > 0, variance, np.inf).min(axis=-1, keepdims=True)
         floor = xp.where(xp.isfinite(positive), positive * noiseless_share(real), 0)
         variance = xp.where(variance == 0, floor, variance)
         least = variance.min(axis=-1, keepdims=True)
         weights = xp.where(variance == least, 1, xp.sqrt(least / variance))
-        return _level(xp, least[..., 0], real), weights.astype(real)
+        return Levels(_level(xp, least[..., 0], real), weights.astype(real))
 
 
 def _from_variances(variance: Array, batch: Shape) -> Noise:
@@ -111,7 +118,8 @@ def from_covariance(value: Array, antennas: int) -> Noise:
         raise ValueError(
             f"noise_cov must have shape (..., {antennas}, {antennas}), not {covariance.shape}"
         )
-    batch, covariance = covariance.shape[:-2], compact(covariance, 2)
+    batch = covariance.shape[:-2]
+    covariance = compact(covariance, 2)
     power = diagonal_of(covariance)
     if power is not None:
         return _from_variances(power, batch)

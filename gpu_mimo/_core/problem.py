@@ -236,6 +236,7 @@ class Factored(NamedTuple):
         if 0 in plan.layout.batch:
             return _nothing(home, plan)
         is_there = type(received) is type(self.state[0]) is backend.xp.ndarray
+        results: Sequence[Array]
         if is_there and plan.in_place_bytes <= backend.in_place_bytes and self.whitener is None:
             results = backend.apply(spec, plan.layout, received, *self.state)
         else:

@@ -13,7 +13,8 @@ def add_noise(
     symbols: Array, lost: Array, deviation: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
     """Turn zero forcing at unit noise into that at ``variance (..., 1)``."""
-    xp, sigma = module_of(symbols), levels(variance, deviation.dtype)[0][..., None]
+    xp = module_of(symbols)
+    sigma = levels(variance, deviation.dtype).sigma[..., None]
     unusable = ~(sigma >= 0)
     with np.errstate(all="ignore"):
         scaled = xp.minimum(deviation * sigma, float(np.finfo(deviation.dtype).max))
@@ -24,7 +25,8 @@ def add_noise(
 
 def fields(lost: Array, deviation: Array) -> tuple[Array, Array]:
     """Which symbols are valid, and their error variances. Both broadcast against the symbols."""
-    xp, limits = module_of(deviation), np.finfo(deviation.dtype)
+    xp = module_of(deviation)
+    limits = np.finfo(deviation.dtype)
     with np.errstate(all="ignore"):
         if deviation.dtype.kind == "c":
             deviation = xp.hypot(deviation.real * 0.5**0.5, deviation.imag * 0.5**0.5)

@@ -113,5 +113,5 @@ def detect_block(
             received = whitened(backend, whitener, received, 1)
     systems = _arranged(spec, received.shape[:-1], channel, sigma, weights)
     received = systems.layout.arrange_vectors(received, 1, spec.dtype)
-    arguments = (spec, *systems, received, *in_passing)
-    return [*_restored(spec, systems.layout, backend.detect(*arguments)), *verdicts]
+    detected = backend.detect(spec, *systems, received, *in_passing)
+    return [*_restored(spec, systems.layout, detected), *verdicts]

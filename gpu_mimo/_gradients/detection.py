@@ -104,7 +104,7 @@ def _block(
     method = setting.method
     whitener = None
     if covariance is not None:
-        whitener = finite(backend.whiteners(covariance, setting.dtype, setting.eps)[0])
+        whitener = finite(backend.whiteners(covariance, setting.dtype, setting.eps).whitener)
     whitening = _Whitening(backend, whitener, weights)
     channel = whitening.of_channel(ready(channel, setting.dtype))
     channel = xp.broadcast_to(channel, (*received.shape[:-2], *channel.shape[-2:]))

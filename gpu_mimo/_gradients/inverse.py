@@ -72,7 +72,7 @@ def beams_backward(
     symbols: Array,
     signal_gradient: Array,
 ) -> tuple[Array, Array]:
-    """The gradients of ``precode``'s channel and symbols. ``level`` is its regularization's root."""
+    """The gradients of ``precode``'s channel and symbols. ``level`` is sqrt(regularization)."""
     dtype = signal_gradient.dtype
     layout = layout_of(channel.shape[:-2], signal_gradient.shape[:-1])
     operands = [

@@ -92,10 +92,8 @@ class Dmrs:
     n_scid: int = 0
 
     def __post_init__(self) -> None:
-        kind, length = (
-            whole_number("type", self.type, 1, 2),
-            whole_number("length", self.length, 1, 2),
-        )
+        kind = whole_number("type", self.type, 1, 2)
+        length = whole_number("length", self.length, 1, 2)
         symbols = tuple(sorted(whole_numbers("symbols", self.symbols, 0, 14 - length)))
         if not symbols or any(b - a < length for a, b in itertools.pairwise(symbols)):
             raise ValueError(
@@ -155,7 +153,8 @@ def dmrs_symbols(
     >>> dmrs_symbols(2), dmrs_symbols(1, mapping="B", symbol_start=4, symbol_count=9)
     ([2, 7, 11], [4, 10])
     """
-    mapping, length = str(mapping).upper(), whole_number("length", length, 1, 2)
+    mapping = str(mapping).upper()
+    length = whole_number("length", length, 1, 2)
     if mapping not in ("A", "B"):
         raise ValueError(f"mapping must be 'A' or 'B', not {mapping!r}")
     table = _ADDITIONAL[mapping, length]
@@ -184,7 +183,8 @@ def cyclic_prefixes(
     >>> cyclic_prefixes(4096)[:3]
     [352, 288, 288]
     """
-    size, mu = whole_number("fft_size", fft_size, 1), numerology(spacing_khz)
+    size = whole_number("fft_size", fft_size, 1)
+    mu = numerology(spacing_khz)
     if size % (4 if extended else 128):
         raise ValueError(f"with fft_size {size} the prefixes are not whole numbers of samples")
     if extended:

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import ready
-from .._core.backend import Backend, Spec
+from .._core.backend import Backend, Detected, Spec
 from .._core.layout import layout_of
 from .._core.stages import whitened
 from .._core.types import Array
 from ._allocation import BLOCK
 from ._link import Link
-from ._tracking import Detected
 
 _HOST_BYTES = 16 << 20  # of channels at a time
 

@@ -10,14 +10,13 @@ import numpy as np
 from .._backends.native.backend import NativeBackend
 from .._core import shrinkage
 from .._core.arrays import ready
-from .._core.backend import Spec
+from .._core.backend import Detected, Spec
 from .._core.types import Array
 from . import _pilots, _tracking, _verdict
 from ._allocation import BLOCK
 from ._equalizer import Scene
 from ._link import Link
 from ._passes import Passes
-from ._tracking import Detected
 
 _ANGLES = _tracking.STEP * np.arange(_tracking.ANGLES)
 _TURNS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from .._core import shrinkage
 from .._core.arrays import ready
-from .._core.backend import Backend, Spec
+from .._core.backend import Backend, Detected, Spec
 from .._core.types import Array
 from . import _equalizer, _pilots, _tracking, _verdict
 from ._allocation import BLOCK
 from ._link import Link
-from ._tracking import Detected
 
 
 class Passes:

@@ -9,7 +9,8 @@ import numpy as np
 from .._core.checks import whole_number
 from .._core.types import Array
 
-_DEGREE, _SKIPPED = 31, 1600
+_DEGREE = 31
+_SKIPPED = 1600
 
 
 def _m_sequence(seed: int, taps: tuple[int, ...], length: int) -> Array:
@@ -19,7 +20,8 @@ def _m_sequence(seed: int, taps: tuple[int, ...], length: int) -> Array:
     known = _DEGREE
     while known < length:
         stretch = 1 << ((known // _DEGREE).bit_length() - 1)
-        first, count = known - _DEGREE * stretch, (_DEGREE - max(taps)) * stretch
+        first = known - _DEGREE * stretch
+        count = (_DEGREE - max(taps)) * stretch
         for tap in taps:
             x[known : known + count] ^= x[first + tap * stretch :][:count]
         known += count

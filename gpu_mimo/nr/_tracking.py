@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import module_of
+from .._core.backend import Detected
 from .._core.types import Array
 from ._link import Link
 
@@ -38,14 +39,6 @@ STEEPEST_SLOPE = math.radians(14)
 """With one DMRS nothing checks the path. A steeper one is more likely an alias than an offset."""
 FORBIDDEN = 1e9
 """The cost of a phase other than 0 at a DMRS."""
-
-
-class Detected(NamedTuple):
-    """As a back end's ``detect`` leaves them, over (slot, data symbol, subcarrier)."""
-
-    symbols: Array
-    lost: Array
-    deviation: Array
 
 
 class Scores(NamedTuple):

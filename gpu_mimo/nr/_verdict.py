@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import module_of, ready
+from .._core.backend import Detected
 from .._core.types import Array
 from ._link import Link
-from ._tracking import Detected, variance_of
+from ._tracking import variance_of
 
 TILE = 48
 """Subcarriers of one symbol that are judged together."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core import constellation
 from ..._core.arrays import ready
-from ..._core.backend import Backend, Spec
+from ..._core.backend import Backend, Detected, Spec
 from ..._core.layout import Layout
 from ..._core.types import Array
 from . import linear, propagation
@@ -26,7 +26,8 @@ class ArrayBackend(Backend):
     def factor(
         self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        xp, m = self.xp, spec.antennas
+        xp = self.xp
+        m = spec.antennas
         channel = channel.reshape(-1, m, spec.columns)
         sigma = xp.full(1, sigma, spec.real) if isinstance(sigma, float) else sigma.reshape(-1)
         weights = xp.ones((1, m), spec.real) if weights is None else weights.reshape(-1, m)
@@ -35,8 +36,9 @@ class ArrayBackend(Backend):
             state = factor(xp, spec, channel, xp.broadcast_to(sigma, (len(channel),)), weights)
         return [array.reshape(layout.systems + array.shape[1:]) for array in state]
 
-    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
-        xp, rank = self.xp, len(layout.systems)
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
+        xp = self.xp
+        rank = len(layout.systems)
         flat = [array.reshape(-1, *array.shape[rank:]) for array in state]
         solve = propagation.propagate if spec.iterations else linear.solve
         with np.errstate(all="ignore"):
@@ -51,10 +53,11 @@ class ArrayBackend(Backend):
             deviation = layout.by_vector(deviation)
         else:
             deviation = deviation.reshape(*layout.systems, -1)
-        return ready(symbols), ready(lost), ready(deviation)
+        return Detected(ready(symbols), ready(lost), ready(deviation))
 
     def columns(self, spec: Spec, *state: Array) -> Array:
-        return state[0][..., : spec.antennas]
+        stack, *_ = state
+        return stack[..., : spec.antennas]
 
     def demap(
         self,
@@ -66,7 +69,8 @@ class ArrayBackend(Backend):
         dtype: np.dtype[Any],
         scale: float,
     ) -> Array:
-        xp, (g, _, f, _) = self.xp, layout.grid
+        xp = self.xp
+        g, _, f, _ = layout.grid
         erased = complex(np.inf, np.inf) if deviation.dtype.kind == "c" else np.inf
         deviation = xp.where(
             lost.reshape(*layout.grid, 1), erased, deviation.reshape(g, 1, f, 1, -1)

@@ -13,7 +13,7 @@ from ..._core.types import Array, Module
 from .scaling import Stack
 from .variances import Errors, linear_bias
 
-_MOST_DOUBT = 1e12
+_MOST_DOUBT = 1e12  # which keeps the inherited errors finite in single precision
 
 
 class Feedback(NamedTuple):
@@ -36,10 +36,12 @@ def tabulate(xp: Module, spec: Spec, stack: Stack, errors: Errors, valid: Array)
     least_bias = linear_bias(xp, own_bias, cross_error) if spec.mmse else own_bias
     noise = xp.minimum(stack.noise / stack.diagonal, float(np.finfo(spec.real).max))
     return Feedback(
-        xp.where(valid, -(stack.scale / stack.common_scale) / stack.diagonal, 0),
-        xp.where(cancels, stack.common_scale / stack.scale, 0),
-        xp.where(valid, noise, np.inf),
-        *(xp.where(valid, each, 1) for each in (own_error, own_bias, least_bias)),
+        gain=xp.where(valid, -(stack.scale / stack.common_scale) / stack.diagonal, 0),
+        from_symbol=xp.where(cancels, stack.common_scale / stack.scale, 0),
+        noise=xp.where(valid, noise, np.inf),
+        own_error=xp.where(valid, own_error, 1),
+        own_bias=xp.where(valid, own_bias, 1),
+        least_bias=xp.where(valid, least_bias, 1),
     )
 
 
@@ -62,21 +64,25 @@ def cancel(
     Those inherit the share of its error that the decision leaves in doubt.
     """
     *feedback, streams = tables
-    systems, largest = xp.arange(len(lower)), float(np.finfo(spec.real).max)
+    systems = xp.arange(len(lower))
+    largest = float(np.finfo(spec.real).max)
     units, tops, most = grids(xp, spec.orders, spec.real)
-    symbols, (cross_error, deviations) = (
-        xp.zeros_like(lower),
-        xp.zeros((2, *lower.shape), spec.real),
-    )
+    symbols = xp.zeros_like(lower)
+    cross_error = xp.zeros(lower.shape, spec.real)
+    deviations = xp.zeros(lower.shape, spec.real)
     for j in reversed(range(spec.columns)):
         stream = streams[:, j]
         own = Feedback(*(table[systems, stream][:, None] for table in feedback))
-        place, unit, top = (systems, slice(None), stream), units[stream][:, None], tops[stream]
-        cross, biased = cross_error[place], lower[place] * own.gain
+        place = (systems, slice(None), stream)
+        unit = units[stream][:, None]
+        top = tops[stream]
+        cross = cross_error[place]
+        biased = lower[place] * own.gain
         bias = xp.maximum(own.own_bias - cross, own.least_bias) if spec.mmse else own.own_bias
         symbol = biased * (1 / bias)
         deviation = xp.minimum(own.noise * xp.sqrt((own.own_error + cross) / bias), largest)
-        symbols[place], deviations[place] = symbol, xp.where(own.gain != 0, deviation, np.inf)
+        symbols[place] = symbol
+        deviations[place] = xp.where(own.gain != 0, deviation, np.inf)
 
         weight = xp.minimum((unit / deviation) ** 2, LLR_LIMIT)
         mean, variance = _decide(xp, spec.orders[0] == 1, symbol / unit, weight, top[:, None], most)

@@ -10,7 +10,8 @@ from .scaling import Stack
 
 class RankTest:
     def __init__(self, xp: Module, spec: Spec, stack: Stack) -> None:
-        self._xp, self._spec = xp, spec
+        self._xp = xp
+        self._spec = spec
         self._systems = xp.arange(len(stack.energy))
         norm = xp.sqrt(stack.energy)
         self._snr = (norm / stack.diagonal) ** 2
@@ -22,15 +23,21 @@ class RankTest:
 
     def inverse_energy(self, a: Array, stream: Array) -> Array:
         """1 / (a^H a) for the pivots of ``stream``, or 0. Clears what is only rounding from a."""
-        xp, spec, own = self._xp, self._spec, (self._systems, stream)
-        upper, lower = power(a[:, : spec.antennas]).sum(axis=1), power(a[:, spec.antennas :])
+        xp = self._xp
+        spec = self._spec
+        own = (self._systems, stream)
+        upper = power(a[:, : spec.antennas]).sum(axis=1)
+        lower = power(a[:, spec.antennas :])
         tolerance = spec.limits.rank_tolerance * (lower * self._snr).sum(axis=1)
         negligible = upper <= tolerance
         dependent = negligible & self._noiseless[own]
         a[:, : spec.antennas] *= ~negligible[:, None]
 
-        diagonal, lower[own] = lower[own], 0
+        diagonal = lower[own]
+        lower[own] = 0
         self.dependence += lower * xp.where(dependent & (tolerance > 0), 1 / tolerance, 0)[:, None]
         signal = upper * ~negligible
-        self.signal[own] = signal = signal + lower.sum(axis=1) if spec.mmse else signal
+        if spec.mmse:
+            signal = signal + lower.sum(axis=1)
+        self.signal[own] = signal
         return xp.where(dependent, 0, 1 / (signal + diagonal if spec.mmse else signal))

@@ -17,7 +17,9 @@ from .variances import linear_bias
 
 # The kernels have the same constants.
 _NOISE_FLOOR = 64  # machine epsilons of the channel's largest entry
-_LEAST_VARIANCE, _LEAST_PRECISION, _STEP = 1e-6, 1e-4, 0.1
+_LEAST_VARIANCE = 1e-6  # of a posterior, so that a sure decision has a finite precision
+_LEAST_PRECISION = 1e-4  # of a new prior; a lower or negative one is no Gaussian, and is not taken
+_STEP = 0.1  # of the way to the new prior; undamped, the iteration oscillates
 
 
 def triangularise(
@@ -35,7 +37,8 @@ def triangularise(
         xp.where(usable, sigma * scale, 1), _NOISE_FLOOR * float(np.finfo(spec.real).eps)
     )
     q = xp.where(usable[:, None, None], channel * scale[:, None, None], 0).transpose(0, 2, 1).copy()
-    r, one = xp.zeros((len(q), spec.columns, spec.columns), spec.dtype), xp.ones_like(scale)
+    r = xp.zeros((len(q), spec.columns, spec.columns), spec.dtype)
+    one = xp.ones_like(scale)
     for j in range(spec.columns):
         energy = power(q[:, j]).sum(axis=1)
         inverse_norm = xp.where(energy > spec.limits.least_sinr, 1 / xp.sqrt(energy), 0)
@@ -58,8 +61,10 @@ def _cavity(
 ) -> tuple[Array, Array]:
     """Each axis's mean and variance given the others' priors: unbiased MMSE around ``prior``."""
     n, size = z.shape
-    stack, axes = xp.zeros((n, size + 1, 2 * size), spec.real), xp.arange(size)
-    stack[:, :size, :size], stack[:, size, :size] = r, z - (r * prior[:, :, None]).sum(axis=1)
+    stack = xp.zeros((n, size + 1, 2 * size), spec.real)
+    axes = xp.arange(size)
+    stack[:, :size, :size] = r
+    stack[:, size, :size] = z - (r * prior[:, :, None]).sum(axis=1)
     stack[:, axes, size + axes] = diagonal = xp.sqrt(precision)
     own_bias, own_error, cross_error = xp.zeros((3, n, size), spec.real)
     for j in range(size):
@@ -67,7 +72,8 @@ def _cavity(
         signal = (a[:, :-1] ** 2).sum(axis=1)
         inverse_energy = 1 / (signal + precision[:, j])
         remove(stack[:, j + 1 :, : size + j + 1], a, inverse_energy, size + j + 1)
-        own_bias[:, j], own_error[:, j] = signal * inverse_energy, precision[:, j] * inverse_energy
+        own_bias[:, j] = signal * inverse_energy
+        own_error[:, j] = precision[:, j] * inverse_energy
         cross_error[:, :j] += a[:, size:-1] ** 2 * inverse_energy[:, None]
     bias = linear_bias(xp, own_bias, cross_error)
     valid = bias > spec.limits.least_sinr
@@ -79,24 +85,26 @@ def propagate(
     xp: Module, spec: Spec, received: Array, q: Array, r: Array, weights: Array, gain: Array
 ) -> tuple[Array, Array]:
     """Symbols and deviations for (n, S, M) vectors. One that is not finite spreads NaN."""
-    (n, count, m), k, bpsk = received.shape, spec.columns, spec.orders[0] == 1
-    y, one = received * weights[:, None, :], xp.ones_like(gain)
+    n, count, m = received.shape
+    k = spec.columns
+    bpsk = spec.orders[0] == 1
+    y = received * weights[:, None, :]
+    one = xp.ones_like(gain)
     z = xp.stack([remove(y, q[:, j], one, m) for j in range(k)], axis=2) * gain[:, None, None]
     z = xp.ascontiguousarray(z * BPSK_AXIS.conjugate() if bpsk else z)
     z = z.view(spec.real).reshape(n * count, 2 * k)
     r = xp.repeat(_real_form(xp, spec, r), count, axis=0)
     unit, top, most = grids(xp, tuple(bits for bits in spec.orders for _ in range(2)), spec.real)
 
-    precision, shift = xp.full(z.shape, 1 if bpsk else 2, spec.real), xp.zeros_like(z)
+    precision = xp.full(z.shape, 1 if bpsk else 2, spec.real)
+    shift = xp.zeros_like(z)
     mean, variance = _cavity(xp, spec, r, z, precision, shift)
     for _ in range(spec.iterations - 1):
         weight = xp.minimum(unit * unit / (2 * variance), LLR_LIMIT)
         level, spread = posterior(xp, mean / unit, weight, top, most)
         spread = xp.maximum(spread * unit * unit, _LEAST_VARIANCE)
-        new_precision, new_shift = (
-            1 / spread - 1 / variance,
-            level * unit / spread - mean / variance,
-        )
+        new_precision = 1 / spread - 1 / variance
+        new_shift = level * unit / spread - mean / variance
         proper = new_precision > _LEAST_PRECISION
         precision = xp.where(proper, precision + _STEP * (new_precision - precision), precision)
         shift = xp.where(proper, shift + _STEP * (new_shift - shift), shift)

@@ -47,7 +47,8 @@ def stack_channel(xp: Module, spec: Spec, channel: Array, sigma: Array) -> Stack
     upper = xp.where(usable[:, None, None], channel * scale[:, None, :], 0).transpose(0, 2, 1)
 
     energy = power(upper).sum(axis=2)
-    noise, norm = xp.where(sigma >= 0, sigma, 0)[:, None] * scale, xp.sqrt(energy)
+    noise = xp.where(sigma >= 0, sigma, 0)[:, None] * scale
+    norm = xp.sqrt(energy)
     diagonal = xp.maximum(noise, spec.limits.least_noise * norm) if spec.mmse else norm
     diagonal = xp.where(diagonal > 0, diagonal, 1)
     columns = xp.zeros((n, k, m + k), spec.dtype)

@@ -31,7 +31,8 @@ def split_errors(
     k = stream.shape[1]
     own = stream[:, :, None] == xp.arange(k)
     parts = power(stack.columns[:, :, -k:]) * inverse_energy[:, :, None]
-    own_error, cross_error = (parts * own).sum(axis=1), (parts * ~own).sum(axis=1)
+    own_error = (parts * own).sum(axis=1)
+    cross_error = (parts * ~own).sum(axis=1)
     own_bias = rank.signal * (inverse_energy[:, :, None] * own).sum(axis=1)
     return Errors(own_error, cross_error, own_bias, rank.dependence > own_error + cross_error)
 

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import is_ready, ready
-from ..._core.backend import Backend, BackendUnavailableError, Spec
-from ..._core.covariance import precision_of
+from ..._core.backend import Backend, BackendUnavailableError, Detected, Spec
+from ..._core.covariance import Whitening, precision_of
 from ..._core.layout import Layout, layout_of
 from ..._core.types import Array, Shape
 
 _CURE = "run pip install . in the gpu_mimo checkout"
+_MANY_VECTORS = 48  # to a channel, from which whole matrix products whiten them quicker
 
 
 def _source_digest() -> str:
@@ -74,17 +75,10 @@ def _plan(isa: str, spec: Spec) -> Any:
     )
 
 
-def _system(channel: Array, sigma: Array, weights: Array | None) -> tuple[Any, ...]:
-    """As the module takes them: a number and an array for sigma, of which it needs one."""
-    return (
-        (channel, sigma, None, weights)
-        if isinstance(sigma, float)
-        else (channel, 0, sigma, weights)
-    )
-
-
 def _outputs(spec: Spec, layout: Layout) -> tuple[Array, Array]:
-    return np.empty((*layout.stored, spec.outputs), spec.dtype), np.zeros(layout.stored, bool)
+    symbols = np.empty((*layout.stored, spec.outputs), spec.dtype)
+    lost = np.zeros(layout.stored, bool)
+    return symbols, lost
 
 
 def _deviation(spec: Spec, layout: Layout) -> Array:
@@ -121,24 +115,75 @@ class NativeBackend(Backend):
         """The compiled module's form of ``spec``."""
         return _plan(self.isa, spec)
 
+    def _run(
+        self,
+        spec: Spec,
+        layout: Layout,
+        *,
+        channel: Array = None,
+        sigma: Array = 0.0,
+        weights: Array = None,
+        deviation: Array = None,
+        state_out: Array = None,
+        state_in: Array = None,
+        received: Array = None,
+        symbols: Array = None,
+        lost: Array = None,
+        whitener: Array = None,
+    ) -> None:
+        """The module takes the steps for which it has arrays; see Job in kernels/job.hpp."""
+        is_number = isinstance(sigma, float)
+        _plan(self.isa, spec).run(
+            self.threads,
+            layout.grid,
+            channel,
+            sigma if is_number else 0,
+            None if is_number else sigma,
+            weights,
+            deviation,
+            state_out,
+            state_in,
+            received,
+            symbols,
+            lost,
+            whitener,
+        )
+
     def factor(
         self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        plan, system = _plan(self.isa, spec), _system(channel, sigma, weights)
-        state = np.empty((*layout.systems, plan.state_size), spec.real)
+        state = np.empty((*layout.systems, self.plan(spec).state_size), spec.real)
+        # That of a nonlinear method depends on the received vectors.
         deviation = None if spec.orders else _deviation(spec, layout)
-        plan.run(self.threads, layout.grid, *system, deviation, state, None, None, None, None)
+        self._run(
+            spec,
+            layout,
+            channel=channel,
+            sigma=sigma,
+            weights=weights,
+            deviation=deviation,
+            state_out=state,
+        )
         return [state] if spec.orders else [state, deviation]
 
-    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
-        outputs, system = _outputs(spec, layout), _system(None, 0.0, None)
-        deviation = _deviation(spec, layout) if spec.orders else None
-        _plan(self.isa, spec).run(
-            self.threads, layout.grid, *system, deviation, None, state[0], received, *outputs
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
+        symbols, lost = _outputs(spec, layout)
+        if not spec.orders:
+            factors, deviation = state
+            self._run(spec, layout, state_in=factors, received=received, symbols=symbols, lost=lost)
+            return Detected(symbols, lost, deviation)
+        (factors,) = state
+        deviation = _deviation(spec, layout)
+        self._run(
+            spec,
+            layout,
+            state_in=factors,
+            received=received,
+            symbols=symbols,
+            lost=lost,
+            deviation=deviation,
         )
-        if deviation is None:
-            return *outputs, state[1]
-        return *outputs, deviation.view(spec.dtype) if spec.iterations else deviation
+        return Detected(symbols, lost, deviation.view(spec.dtype) if spec.iterations else deviation)
 
     def detect(
         self,
@@ -149,33 +194,38 @@ class NativeBackend(Backend):
         weights: Array | None,
         received: Array,
         whitener: Array | None = None,
-    ) -> Sequence[Array]:
+    ) -> Detected:
         if spec.iterations:
             return super().detect(spec, layout, channel, sigma, weights, received)
-        outputs, deviation = _outputs(spec, layout), _deviation(spec, layout)
-        system = _system(channel, sigma, weights)
-        _plan(self.isa, spec).run(
-            self.threads,
-            layout.grid,
-            *system,
-            deviation,
-            None,
-            None,
-            received,
-            *outputs,
-            whitener,
+        symbols, lost = _outputs(spec, layout)
+        deviation = _deviation(spec, layout)
+        self._run(
+            spec,
+            layout,
+            channel=channel,
+            sigma=sigma,
+            weights=weights,
+            whitener=whitener,
+            received=received,
+            symbols=symbols,
+            lost=lost,
+            deviation=deviation,
         )
-        return *outputs, deviation
+        return Detected(symbols, lost, deviation)
 
     def whitens_in_passing(self, spec: Spec, layout: Layout, whiteners: Shape) -> bool:
-        # Each whitener has to serve a run of neighbouring systems. Many vectors to a channel are
-        # quicker through whole matrix products.
-        runs, (_, a, _, b) = layout_of(whiteners, layout.systems), layout.grid
-        return not spec.iterations and a * b < 48 and runs.grid[:2] == (1, 1) and runs.axes is None
+        _, a, _, b = layout.grid
+        if spec.iterations or a * b >= _MANY_VECTORS:
+            return False
+        # Each whitener has to serve a run of neighbouring systems.
+        runs = layout_of(whiteners, layout.systems)
+        return runs.grid[:2] == (1, 1) and runs.axes is None
 
     def columns(self, spec: Spec, *state: Array) -> Array:
         # Each of a system's lanes holds a run of rows of every column; see kernels/group.hpp.
-        plan, batch, k = _plan(self.isa, spec), state[0].shape[:-1], spec.columns
+        plan = _plan(self.isa, spec)
+        batch = state[0].shape[:-1]
+        k = spec.columns
         stack = state[0].reshape(*batch, plan.fold, -1)[..., : 2 * k * plan.stride].view(spec.dtype)
         stack = stack.reshape(*batch, plan.fold, k, plan.stride)[..., : plan.upper]
         return stack.swapaxes(-3, -2).reshape(*batch, k, -1)[..., : spec.antennas]
@@ -190,7 +240,8 @@ class NativeBackend(Backend):
         dtype: np.dtype[Any],
         scale: float,
     ) -> Array:
-        out, per_axis = np.empty((*symbols.shape, bits), dtype), deviation.dtype.kind == "c"
+        out = np.empty((*symbols.shape, bits), dtype)
+        per_axis = deviation.dtype.kind == "c"
         deviation = deviation.view(deviation.real.dtype) if per_axis else deviation
         self.module.demap(
             self.isa,
@@ -206,15 +257,17 @@ class NativeBackend(Backend):
         )
         return out
 
-    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
-        matrices = ready(matrices, precision_of(matrices.dtype, dtype)[0])
-        whitener, skewed = np.empty_like(matrices), np.empty(matrices.shape[:-2], bool)
+    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Whitening:
+        matrices = ready(matrices, precision_of(matrices.dtype, dtype).dtype)
+        whitener = np.empty_like(matrices)
+        skewed = np.empty(matrices.shape[:-2], bool)
         self.module.factor_covariances(self.isa, self.threads, matrices, eps, whitener, skewed)
         with np.errstate(all="ignore"):
-            return whitener.astype(dtype, copy=False), skewed
+            return Whitening(whitener.astype(dtype, copy=False), skewed)
 
     def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
-        out, data = np.empty(data.shape, data.dtype), data.reshape(layout.grid + data.shape[-2:])
+        out = np.empty(data.shape, data.dtype)
+        data = data.reshape(layout.grid + data.shape[-2:])
         odd_strides = any(stride % data.itemsize for stride in data.strides)
         if odd_strides or not is_ready(data[0, 0, 0, 0]):
             data = ready(data)

@@ -13,13 +13,12 @@ from ..._backends.cuda.arguments import NULL
 from ..._backends.cuda.backend import CudaBackend
 from ..._backends.cuda.programs import Program
 from ..._backends.cuda.tiling import WARP, ceil_div
-from ..._core.backend import Spec
+from ..._core.backend import Detected, Spec
 from ..._core.layout import layout_of
 from ..._core.types import Array, Module
 from .._allocation import BLOCK
 from .._link import Link, Reception
 from .._pilots import mending_filters
-from .._tracking import Detected
 from . import programs, settings
 from .buffers import buffers
 from .programs import THREADS
@@ -199,7 +198,7 @@ class _Call:
         blocks = ceil_div(a.sigma.size * WARP, THREADS)
         kernel((blocks,), (THREADS,), (*self._scene(a.weights), matrices, vectors))
         layout = layout_of(a.sigma.shape, ())
-        return Detected(*self._backend.detect(spec, layout, matrices, a.sigma, None, vectors))
+        return self._backend.detect(spec, layout, matrices, a.sigma, None, vectors)
 
     def follow(self, detected: Detected) -> None:
         a = self.arrays

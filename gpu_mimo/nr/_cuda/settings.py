@@ -126,6 +126,6 @@ def packed(link: Link, frame: Frame) -> Array:
     """The fields are in the order of the struct's."""
     whole = _whole_numbers(link, frame)
     real = _real_numbers(link, frame.antennas)
-    fields = [(name, np.int32, np.shape(value)) for name, value in whole.items()]
+    fields: list[Any] = [(name, np.int32, np.shape(value)) for name, value in whole.items()]
     fields += [(name, np.finfo(frame.dtype).dtype, ()) for name in real]
     return by_value(np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True)))
