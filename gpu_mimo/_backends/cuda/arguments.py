@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -13,15 +14,20 @@ NULL = np.uint64(0)
 
 
 def _divisor(value: int) -> list[int]:
+    """The value, and the factor and shift that divide a number below 2^31 by it."""
     shift = 31 + (value - 1).bit_length()
     return [value, -(-(1 << shift) // value), shift]
 
 
 def _grid(grid: Shape) -> list[int]:
     g, a, f, b = grid
-    pitch, run = (f, a) if b == 1 else (1, b)
+    systems = g * f
+    vectors = a * b
     divisors = [word for length in (a, f, b) for word in _divisor(length)]
-    return [g * f, a * b, *divisors, (a - 1) * f, (f - 1) * b, pitch, *_divisor(run)]
+    group_jump = (a - 1) * f
+    run_jump = (f - 1) * b
+    pitch, run = (f, a) if b == 1 else (1, b)
+    return [systems, vectors, *divisors, group_jump, run_jump, pitch, *_divisor(run)]
 
 
 def by_value(array: Array) -> Array:
@@ -50,5 +56,4 @@ def shares(lengths: Shape, count: int, length: int) -> Array:
 
 @lru_cache(maxsize=256)
 def symbols(lengths: Shape, streams: int) -> Array:
-    systems, vectors, *_ = words = _grid(lengths)
-    return _struct([*words, *_divisor(streams), systems * vectors * streams])
+    return _struct([*_grid(lengths), *_divisor(streams), math.prod(lengths) * streams])

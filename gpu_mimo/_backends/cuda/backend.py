@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import ready
-from ..._core.backend import Backend, Spec
-from ..._core.covariance import precision_of
+from ..._core.backend import Backend, Detected, Spec
+from ..._core.covariance import Whitening, precision_of
 from ..._core.layout import Layout, layout_of
+from ..._core.noise import Levels
 from ..._core.types import Array, Module, Shape
 from ..gpu import CupyBackend, GpuBackend
 from ..selftest import SelfTestError, check
 from . import arguments, programs
 from .arguments import NULL
-from .programs import THREADS, Program
+from .programs import THREADS, Program, Teams
 from .tiling import RESIDENT_WARPS, WARP, DeviceLimits, Tiling, ceil_div, tiling_for
 
+# The bits of Noise's argument `own` in kernels/common.cuh: what differs from system to system.
+_OWN_SIGMA = 1
+_OWN_WEIGHTS = 2
 _NOT_OWN = np.int32(0)
 _BOOL = np.dtype(bool)
 _MOST_SYMBOLS = 1 << 31  # kernels count in 32 bits
@@ -41,13 +45,17 @@ def _kernel(cupy: Module, device: int, program: Program, name: str) -> Any:
 @cache
 def _limits(cupy: Module, device: int) -> DeviceLimits:
     attributes = cupy.cuda.Device(device).attributes
-    names = "MaxThreadsPerBlock MaxRegistersPerBlock MaxSharedMemoryPerBlock MultiProcessorCount"
-    return DeviceLimits(*(attributes[name] for name in names.split()))
+    return DeviceLimits(
+        threads=attributes["MaxThreadsPerBlock"],
+        registers=attributes["MaxRegistersPerBlock"],
+        shared_bytes=attributes["MaxSharedMemoryPerBlock"],
+        multiprocessors=attributes["MultiProcessorCount"],
+    )
 
 
 @lru_cache(maxsize=1024)
 def _takes(cupy: Module, device: int, spec: Spec, guarded: bool) -> bool:
-    choose = programs.propagation_block if spec.iterations else tiling_for
+    choose = programs.propagation_teams if spec.iterations else tiling_for
     if choose(spec, _limits(cupy, device)) is None:
         return False
     return not guarded or _trusted(cupy, device, spec._replace(wanted=None, noisy=False))
@@ -77,7 +85,10 @@ class _Launch(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _tiled(cupy: Module, device: int, spec: Spec, grid: Shape, name: str) -> _Launch:
-    limits, systems, vectors = _limits(cupy, device), grid[0] * grid[2], grid[1] * grid[3]
+    g, a, f, b = grid
+    systems = g * f
+    vectors = a * b
+    limits = _limits(cupy, device)
     tiling = tiling_for(spec, limits)
     assert tiling is not None, "serving() hands such sizes to the array code"
     # Too few systems would leave the GPU idle. Then several teams each repeat an elimination, which
@@ -95,25 +106,45 @@ def _tiled(cupy: Module, device: int, spec: Spec, grid: Shape, name: str) -> _La
 
 @lru_cache(maxsize=256)
 def _demapping(
-    cupy: Module, device: int, grid: Shape, streams: int, bits: int, scale: float, *dtypes: Any
+    cupy: Module,
+    device: int,
+    grid: Shape,
+    streams: int,
+    bits: int,
+    scale: float,
+    deviation: np.dtype[Any],
+    out: np.dtype[Any],
 ) -> _Launch:
-    deviation, out = dtypes
     kernel = _kernel(cupy, device, programs.demapping(deviation, bits, out), "demap")
     blocks = ceil_div(math.prod(grid) * streams * max(bits // 2, 1), THREADS)
     constants = arguments.symbols(grid, streams), np.finfo(deviation).dtype.type(scale)
     return _Launch(kernel, (blocks,), (THREADS,), constants)
 
 
-def _noise(spec: Spec, sigma: Array, weights: Array | None) -> tuple[Any, ...]:
+class _Noise(NamedTuple):
     """The arguments of Noise in kernels/common.cuh."""
-    number = isinstance(sigma, float)
-    if number and weights is None:
-        return spec.real.type(sigma), NULL, NULL, _NOT_OWN
-    own = (not number and sigma.size > 1) + 2 * (
-        weights is not None and weights.size > spec.antennas
+
+    level: Any
+    sigmas: Array
+    weights: Array
+    own: np.int32
+
+
+def _noise(spec: Spec, sigma: Array, weights: Array | None) -> _Noise:
+    is_number = isinstance(sigma, float)
+    if is_number and weights is None:
+        return _Noise(spec.real.type(sigma), NULL, NULL, _NOT_OWN)
+    own = 0
+    if not is_number and sigma.size > 1:
+        own |= _OWN_SIGMA
+    if weights is not None and weights.size > spec.antennas:
+        own |= _OWN_WEIGHTS
+    return _Noise(
+        level=spec.real.type(sigma if is_number else 0),
+        sigmas=NULL if is_number else sigma,
+        weights=NULL if weights is None else weights,
+        own=np.int32(own),
     )
-    level, sigmas = (sigma, NULL) if number else (0, sigma)
-    return spec.real.type(level), sigmas, NULL if weights is None else weights, np.int32(own)
 
 
 def _variances(variance: Array) -> Array:
@@ -158,54 +189,68 @@ class CudaBackend(GpuBackend):
         place[list(spec.wanted)] = range(spec.outputs)
         return self.xp.asarray(place)
 
-    def _outputs(self, spec: Spec, layout: Layout) -> tuple[Array, Array]:
-        empty, batch = self.xp.empty, layout.stored
-        return empty((*batch, spec.outputs), spec.dtype), empty(batch, _BOOL)
+    def _outputs(self, spec: Spec, layout: Layout, deviation: Array) -> Detected:
+        symbols = self.xp.empty((*layout.stored, spec.outputs), spec.dtype)
+        lost = self.xp.empty(layout.stored, _BOOL)
+        return Detected(symbols, lost, deviation)
 
     def _deviation(self, spec: Spec, layout: Layout) -> Array:
         batch = layout.stored if spec.orders else layout.systems
         return self.xp.empty((*batch, spec.outputs), spec.dtype if spec.iterations else spec.real)
 
-    def _propagation(self, spec: Spec) -> tuple[Program, int, int]:
-        block = programs.propagation_block(spec, _limits(self.xp, self._current()))
-        assert block is not None, "serving() hands such sizes to the array code"
-        return programs.propagation(spec, *block), *block
+    def _teams(self, spec: Spec) -> Teams:
+        teams = programs.propagation_teams(spec, _limits(self.xp, self._current()))
+        assert teams is not None, "serving() hands such sizes to the array code"
+        return teams
+
+    def _triangularise(self, spec: Spec, layout: Layout, channel: Array, noise: _Noise) -> Array:
+        """Q, the weights and R of each system, in one row."""
+        length = spec.antennas * (spec.columns + 1) + spec.columns**2
+        state = self.xp.empty((*layout.systems, length), spec.dtype)
+        program = programs.propagation(spec, self._teams(spec))
+        threads = math.prod(layout.systems) * THREADS
+        self._launch(program, "triangularise", threads, channel, *noise, state)
+        return state
+
+    def _propagate(self, spec: Spec, layout: Layout, received: Array, triangles: Array) -> Detected:
+        teams = self._teams(spec)
+        outputs = self._outputs(spec, layout, self._deviation(spec, layout))
+        kernel = self.kernel(programs.propagation(spec, teams), "propagate")
+        blocks = ceil_div(math.prod(layout.grid) * teams.team, teams.threads)
+        grid = arguments.grid(layout.grid)
+        iterations = np.int32(spec.iterations)
+        kernel((blocks,), (teams.threads,), (triangles, received, *outputs, grid, iterations))
+        return outputs
 
     def factor(
         self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        xp, device, m, k = self.xp, self._current(), spec.antennas, spec.columns
-        noise, systems = _noise(spec, sigma, weights), math.prod(layout.systems)
+        noise = _noise(spec, sigma, weights)
         if spec.iterations:
-            state = xp.empty((*layout.systems, m * (k + 1) + k * k), spec.dtype)
-            program = self._propagation(spec)[0]
-            self._launch(program, "triangularise", systems * THREADS, channel, *noise, state)
-            return [state]
-        tiling = self.tiling(spec)
-        columns = xp.empty((*layout.systems, k, m), spec.dtype)
-        solvers = xp.empty((*layout.systems, tiling.solver_bytes // spec.real.itemsize), spec.real)
-        deviation = [] if spec.orders else [self._deviation(spec, layout)]
-        _tiled(xp, device, spec, (1, 1, systems, 1), "eliminate")(
-            *(channel, *noise, NULL, self._place(spec), NULL, NULL),
-            *(deviation or [NULL]),
-            *(columns, solvers),
-        )
-        return [columns, solvers, *deviation]
+            return [self._triangularise(spec, layout, channel, noise)]
+        xp = self.xp
+        solver_length = self.tiling(spec).solver_bytes // spec.real.itemsize
+        columns = xp.empty((*layout.systems, spec.columns, spec.antennas), spec.dtype)
+        solvers = xp.empty((*layout.systems, solver_length), spec.real)
+        # That of a nonlinear method depends on the received vectors.
+        deviation = NULL if spec.orders else self._deviation(spec, layout)
+        outputs = Detected(symbols=NULL, lost=NULL, deviation=deviation)
+        grid = (1, 1, math.prod(layout.systems), 1)
+        launch = _tiled(xp, self._current(), spec, grid, "eliminate")
+        launch(channel, *noise, NULL, self._place(spec), *outputs, columns, solvers)
+        return [columns, solvers] if spec.orders else [columns, solvers, deviation]
 
-    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Sequence[Array]:
-        deviation = self._deviation(spec, layout) if spec.orders else state[2]
-        outputs = *self._outputs(spec, layout), deviation
+    def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
         if spec.iterations:
-            program, team, threads = self._propagation(spec)
-            constants = arguments.grid(layout.grid), np.int32(spec.iterations)
-            _kernel(self.xp, self._current(), program, "propagate")(
-                (ceil_div(math.prod(layout.grid) * team, threads),),
-                (threads,),
-                (state[0], received, *outputs, *constants),
-            )
+            return self._propagate(spec, layout, received, *state)
+        if spec.orders:
+            columns, solvers = state
+            deviation = self._deviation(spec, layout)
         else:
-            launch = _tiled(self.xp, self._current(), spec, layout.grid, "apply")
-            launch(*state[:2], received, self._place(spec), *outputs)
+            columns, solvers, deviation = state
+        outputs = self._outputs(spec, layout, deviation)
+        launch = _tiled(self.xp, self._current(), spec, layout.grid, "apply")
+        launch(columns, solvers, received, self._place(spec), *outputs)
         return outputs
 
     def detect(
@@ -216,19 +261,13 @@ class CudaBackend(GpuBackend):
         sigma: Array,
         weights: Array | None,
         received: Array,
-    ) -> Sequence[Array]:
+    ) -> Detected:
         if spec.iterations:
             return super().detect(spec, layout, channel, sigma, weights, received)
-        outputs = *self._outputs(spec, layout), self._deviation(spec, layout)
-        _tiled(self.xp, self._current(), spec, layout.grid, "eliminate")(
-            channel,
-            *_noise(spec, sigma, weights),
-            received,
-            self._place(spec),
-            *outputs,
-            NULL,
-            NULL,
-        )
+        noise = _noise(spec, sigma, weights)
+        outputs = self._outputs(spec, layout, self._deviation(spec, layout))
+        launch = _tiled(self.xp, self._current(), spec, layout.grid, "eliminate")
+        launch(channel, *noise, received, self._place(spec), *outputs, NULL, NULL)
         return outputs
 
     def columns(self, spec: Spec, *state: Array) -> Array:
@@ -244,41 +283,51 @@ class CudaBackend(GpuBackend):
         dtype: np.dtype[Any],
         scale: float,
     ) -> Array:
-        xp, shape = self.xp, symbols.shape
-        out = xp.empty((*shape, bits), dtype)
-        _demapping(
-            xp, self._current(), layout.grid, shape[-1], bits, scale, deviation.dtype, dtype
-        )(symbols, lost, deviation, out)
+        out = self.xp.empty((*symbols.shape, bits), dtype)
+        streams = symbols.shape[-1]
+        launch = _demapping(
+            self.xp, self._current(), layout.grid, streams, bits, scale, deviation.dtype, dtype
+        )
+        launch(symbols, lost, deviation, out)
         return out
 
-    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Sequence[Array]:
-        xp, shape, given = self.xp, matrices.shape, precision_of(matrices.dtype, dtype)[0]
-        program, spare = programs.covariance(given, dtype, shape[-1], _limits(xp, self._current()))
-        if program is None:
+    def whiteners(self, matrices: Array, dtype: np.dtype[Any], eps: float) -> Whitening:
+        xp = self.xp
+        given = precision_of(matrices.dtype, dtype).dtype
+        limits = _limits(xp, self._current())
+        factoring = programs.covariance(given, dtype, matrices.shape[-1], limits)
+        if factoring is None:
             return super().whiteners(matrices, dtype, eps)
-        whitener, skewed = xp.empty(shape, dtype), xp.empty(shape[:-2], _BOOL)
+        whitener = xp.empty(matrices.shape, dtype)
+        skewed = xp.empty(matrices.shape[:-2], _BOOL)
+        scratch = xp.empty((skewed.size, factoring.scratch), given) if factoring.scratch else NULL
         self._launch(
-            *(program, "factor_covariance", skewed.size * THREADS),
-            *(ready(matrices, given), np.finfo(given).dtype.type(eps)),
-            xp.empty((skewed.size, spare), given) if spare else NULL,
-            *(whitener.reshape(-1).view(np.finfo(dtype).dtype), skewed),
+            factoring.program,
+            "factor_covariance",
+            skewed.size * THREADS,
+            ready(matrices, given),
+            np.finfo(given).dtype.type(eps),
+            scratch,
+            whitener.reshape(-1).view(np.finfo(dtype).dtype),
+            skewed,
         )
-        return whitener, skewed
+        return Whitening(whitener, skewed)
 
     def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
-        (g, a, f, b), (m, n) = layout.grid, data.shape[-2:]
-        out, count = self.xp.empty(data.shape, data.dtype), ceil_div(a * b, _WIDE if n == 1 else 1)
-        warps = g * f * count * ceil_div(m, WARP) * ceil_div(n, _WIDE)
-        program, shares = (
-            programs.whitening(data.dtype, m, n),
-            arguments.shares(layout.grid, count, 0),
-        )
+        g, a, f, b = layout.grid
+        rows, columns = data.shape[-2:]
+        # A warp takes _WIDE columns of one matrix, or as many single vectors.
+        count = ceil_div(a * b, _WIDE) if columns == 1 else a * b
+        warps = g * f * count * ceil_div(rows, WARP) * ceil_div(columns, _WIDE)
+        program = programs.whitening(data.dtype, rows, columns)
+        shares = arguments.shares(layout.grid, count, 0)
+        out = self.xp.empty(data.shape, data.dtype)
         self._launch(program, "whiten", warps * WARP, whitener, ready(data), out, shares)
         return out
 
     def noise_levels(
         self, variance: Array, real: np.dtype[Any], systems: Shape | None = None
-    ) -> tuple[Array, Array | None]:
+    ) -> Levels:
         if isinstance(variance, np.ndarray):
             return super().noise_levels(variance, real)
         variance = _variances(variance)
@@ -299,7 +348,7 @@ class CudaBackend(GpuBackend):
             arguments.grid(layout.grid),
             np.int32(antennas),
         )
-        return sigma, weights
+        return Levels(sigma, weights)
 
     def _grid_of(self, per_system: Array, lost: Array) -> Shape | None:
         """How a kernel finds each vector's row of ``per_system``; None if that needs array code."""
@@ -311,25 +360,41 @@ class CudaBackend(GpuBackend):
     def add_noise(
         self, symbols: Array, lost: Array, deviation: Array, variance: Array
     ) -> Sequence[Array]:
-        grid, noise = self._grid_of(deviation, lost), self._grid_of(variance, lost)
-        if grid is None or noise is None:
+        grid = self._grid_of(deviation, lost)
+        noise_grid = self._grid_of(variance, lost)
+        if grid is None or noise_grid is None:
             return super().add_noise(symbols, lost, deviation, variance)
-        symbols, variance = ready(symbols), _variances(variance)
+        symbols = ready(symbols)
+        variance = _variances(variance)
         scaled = self.xp.empty(symbols.shape, deviation.dtype)
         self._launch(
-            *(programs.noise(variance.dtype, deviation.dtype), "add_noise", symbols.size),
-            *(symbols, ready(deviation), variance, scaled),
-            *(arguments.symbols(grid, symbols.shape[-1]), arguments.grid(noise)),
+            programs.noise(variance.dtype, deviation.dtype),
+            "add_noise",
+            symbols.size,
+            symbols,
+            ready(deviation),
+            variance,
+            scaled,
+            arguments.symbols(grid, symbols.shape[-1]),
+            arguments.grid(noise_grid),
         )
         return symbols, lost, scaled
 
     def reliability(self, lost: Array, deviation: Array) -> Sequence[Array]:
-        grid, shape = self._grid_of(deviation, lost), (*lost.shape, deviation.shape[-1])
+        grid = self._grid_of(deviation, lost)
         if grid is None:
             return super().reliability(lost, deviation)
-        fields = self.xp.empty(shape, _BOOL), self.xp.empty(shape, np.finfo(deviation.dtype).dtype)
+        streams = deviation.shape[-1]
+        valid = self.xp.empty((*lost.shape, streams), _BOOL)
+        variance = self.xp.empty(valid.shape, np.finfo(deviation.dtype).dtype)
         self._launch(
-            *(programs.reliability(deviation.dtype), "reliability", fields[0].size),
-            *(ready(lost), ready(deviation), *fields, arguments.symbols(grid, shape[-1])),
+            programs.reliability(deviation.dtype),
+            "reliability",
+            valid.size,
+            ready(lost),
+            ready(deviation),
+            valid,
+            variance,
+            arguments.symbols(grid, streams),
         )
-        return fields
+        return valid, variance

@@ -65,23 +65,32 @@ def detection(spec: Spec, tiling: Tiling) -> Program:
     return tiled(spec, tiling, ["detect.cu"])
 
 
-def propagation_block(spec: Spec, limits: DeviceLimits) -> tuple[int, int] | None:
-    """Threads in a team and in a block; None if the system is too large for the kernel."""
-    team, size = power_of_two(2 * spec.columns), spec.dtype.itemsize
-    shared = (max(spec.antennas, 4 * spec.columns) + spec.columns + 4) * size
+class Teams(NamedTuple):
+    team: int
+    """Threads that share a received vector: one for each real axis."""
+    threads: int
+    """In a block."""
+
+
+def propagation_teams(spec: Spec, limits: DeviceLimits) -> Teams | None:
+    """None if the system is too large for the kernel."""
+    team = power_of_two(2 * spec.columns)
+    if team > _MOST_AXES:
+        return None
+    shared = (max(spec.antennas, 4 * spec.columns) + spec.columns + 4) * spec.dtype.itemsize
     for threads in [team] if team > WARP else [THREADS, WARP]:
-        if team <= _MOST_AXES and threads // team * shared <= limits.shared_bytes:
-            return team, threads
+        if threads // team * shared <= limits.shared_bytes:
+            return Teams(team, threads)
     return None
 
 
-def propagation(spec: Spec, team: int, threads: int) -> Program:
+def propagation(spec: Spec, teams: Teams) -> Program:
     return program(
         ["posterior.cuh", "triangle.cu", "propagate.cu"],
         spec.real,
         THREADS=THREADS,
-        TEAM=team,
-        PROPAGATE_THREADS=threads,
+        TEAM=teams.team,
+        PROPAGATE_THREADS=teams.threads,
         **_of_system(spec),
     )
 
@@ -102,15 +111,21 @@ def noise(variance: np.dtype[Any], real: np.dtype[Any]) -> Program:
     return program(["noise.cu"], real, VARIANCE=variance, NOISELESS_SHARE=noiseless_share(real))
 
 
+class Factoring(NamedTuple):
+    program: Program
+    scratch: int
+    """Complex numbers of global memory for each matrix; 0 if it fits shared memory."""
+
+
 @lru_cache(maxsize=64)
 def covariance(
     given: np.dtype[Any], working: np.dtype[Any], antennas: int, limits: DeviceLimits
-) -> tuple[Program | None, int]:
-    """The program, if the size allows one, and the complex numbers of scratch a matrix needs."""
+) -> Factoring | None:
+    """None if there are too many antennas for the kernel."""
     entries = antennas * (antennas + 1) // 2
     room = limits.shared_bytes // given.itemsize - 16  # less what the warps' votes take
     if 2 * antennas > room:
-        return None, 0
+        return None
     fits = entries + 2 * antennas <= room
     factoring = program(
         ["cholesky.cuh", "covariance.cu"],
@@ -120,7 +135,7 @@ def covariance(
         THREADS=THREADS,
         FITS=fits,
     )
-    return factoring, 0 if fits else entries
+    return Factoring(factoring, 0 if fits else entries)
 
 
 @lru_cache(maxsize=64)

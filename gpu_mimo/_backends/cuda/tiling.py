@@ -11,7 +11,15 @@ from ..._core.backend import Spec
 WARP = 32
 RESIDENT_WARPS = 16
 """On a multiprocessor, to hide the latency of shuffles. That allows a thread 128 registers."""
-_OTHER_REGISTERS = 28
+_OTHER_REGISTERS = 28  # for addresses, counters and sums, beside the columns
+_CANCELLING_REGISTERS = 16
+_MOST_REGISTERS = 255
+_MOST_SLOTS = (
+    16  # the loop over a thread's columns is unrolled, and more would take long to compile
+)
+_SPARE_SHARED_BYTES = 256
+_SECTOR = 4  # complex numbers in a sector of memory; a shorter run wastes the rest
+_SLOT_SYMBOLS = 14
 _LEAST_TEAM = 4  # so that a slot of small systems still makes a few warps for each multiprocessor
 
 
@@ -49,58 +57,136 @@ def power_of_two(n: int) -> int:
     return 1 << (n - 1).bit_length()
 
 
+def _power_of_two_within(n: int) -> int:
+    return 1 << (n.bit_length() - 1)
+
+
 def _solver_bytes(spec: Spec, row_lanes: int, stream_lanes: int) -> int:
-    k, real = spec.columns, spec.real.itemsize
+    """The size of Solver in kernels/tile.cuh."""
+    k = spec.columns
+    real = spec.real.itemsize
     steps = k + k % 2 if row_lanes < 16 and stream_lanes > 1 else k
     block = sum(stream_lanes * (step // stream_lanes + 1) for step in range(steps))
-    return 16 * ceil_div((2 * block + 2 * k + 1) * real + spec.cancels * k * (7 * real + 8), 16)
+    size = (2 * block + 2 * k + 1) * real
+    if spec.cancels:
+        size += k * (7 * real + 8)
+    return 16 * ceil_div(size, 16)
 
 
-def _candidate(
-    spec: Spec, limits: DeviceLimits, row_lanes: int, column_lanes: int
-) -> tuple[float, Tiling] | None:
-    """If the tiling fits, a rough cost of a slot's subcarrier, in instructions issued."""
-    m, k, size, team = spec.antennas, spec.columns, spec.dtype.itemsize, row_lanes * column_lanes
-    upper, lower, slots = ceil_div(m, row_lanes), ceil_div(k, row_lanes), ceil_div(k, column_lanes)
-    lower_in = [
-        lower if spec.cancels else min(ceil_div((slot + 1) * column_lanes, row_lanes), lower)
-        for slot in range(slots)
-    ]
-    registers = ((slots + 1) * upper + max(sum(lower_in) + lower, upper)) * size // 4
-    registers += _OTHER_REGISTERS + 16 * spec.cancels
-    threads = max(team, WARP)
-    if threads > limits.threads or registers > min(limits.registers // threads, 255) or slots > 16:
+class _Tile(NamedTuple):
+    """A system on a team of ``row_lanes`` by ``column_lanes`` threads, and one thread's part."""
+
+    spec: Spec
+    row_lanes: int
+    column_lanes: int
+
+    @property
+    def team(self) -> int:
+        return self.row_lanes * self.column_lanes
+
+    @property
+    def threads(self) -> int:
+        return max(self.team, WARP)
+
+    @property
+    def upper(self) -> int:
+        """Rows of the channel."""
+        return ceil_div(self.spec.antennas, self.row_lanes)
+
+    @property
+    def lower(self) -> int:
+        """Rows of the block under it."""
+        return ceil_div(self.spec.columns, self.row_lanes)
+
+    @property
+    def slots(self) -> int:
+        """Columns."""
+        return ceil_div(self.spec.columns, self.column_lanes)
+
+    def _lower_in(self, slot: int) -> int:
+        """In a fixed order the lower block stays a triangle, so early columns need fewer rows."""
+        if self.spec.cancels:
+            return self.lower
+        return min(ceil_div((slot + 1) * self.column_lanes, self.row_lanes), self.lower)
+
+    def registers(self) -> int:
+        upper = (self.slots + 1) * self.upper  # with the pivot
+        lower = sum(map(self._lower_in, range(self.slots))) + self.lower
+        words = (upper + max(lower, self.upper)) * self.spec.dtype.itemsize // 4
+        return words + _OTHER_REGISTERS + _CANCELLING_REGISTERS * self.spec.cancels
+
+    def stream_lanes(self) -> int:
+        """Threads that share a vector's back-substitution: a power of two."""
+        wanted = min(max(self.team // 16, 4), 8)
+        most = min(self.team, self.row_lanes * self.lower, power_of_two(self.spec.columns))
+        return _power_of_two_within(min(wanted, most))
+
+    def batch(self, room: int) -> int | None:
+        """How many vectors to solve together in ``room`` bytes of shared memory; None if none."""
+        k = self.spec.columns
+        size = self.spec.dtype.itemsize
+        lanes = self.stream_lanes()
+        in_registers = 8 // ceil_div(k, lanes) * self.team // lanes
+        batch = _power_of_two_within(max(min(in_registers, 16), 2))
+        vector = (k + 3) * size
+        while batch > 2 and batch * vector > room:
+            batch //= 2
+        elimination = (2 * (self.upper + self.lower + 3) * self.row_lanes + 4 * (k + 16)) * size
+        return batch if max(elimination, batch * vector) <= room else None
+
+    def instructions(self) -> float:
+        """Roughly those of a slot's subcarrier, over all threads, as the kernels' loops count."""
+        exchanges = self.row_lanes.bit_length() - 1
+        active = self.slots if self.spec.cancels else self.slots / 2 + 0.25
+        update = 8 * self.upper + 6 * self.lower + 4 * exchanges
+        pivot = 3 * (self.upper + self.lower) + 4 * exchanges
+        overhead = 50 if self.team > WARP else 30  # a team of several warps needs barriers
+        step = active * update + pivot + overhead
+        vector = 4 * self.slots * self.upper + self.upper + 8 * self.slots + 2 * exchanges + 12
+        loading = 300
+        return (self.spec.columns * step + _SLOT_SYMBOLS * vector + loading) * self.team
+
+    def waste(self) -> float:
+        """A factor for the memory sectors that are only partly used."""
+        short_rows = self.row_lanes < _SECTOR < self.spec.antennas
+        short_columns = self.column_lanes < min(self.spec.columns, _SECTOR)
+        return 1 + 0.3 * short_rows + 0.1 * short_columns
+
+
+class _Candidate(NamedTuple):
+    cost: float
+    tiling: Tiling
+
+
+def _candidate(tile: _Tile, limits: DeviceLimits) -> _Candidate | None:
+    """None if the tile does not fit the device."""
+    registers = tile.registers()
+    if tile.threads > limits.threads or tile.slots > _MOST_SLOTS:
+        return None
+    if registers > min(limits.registers // tile.threads, _MOST_REGISTERS):
         return None
 
-    stream_lanes = min(max(team // 16, 4), 8, team, row_lanes * lower, power_of_two(k))
-    stream_lanes = power_of_two(stream_lanes + 1) // 2
-    solver = _solver_bytes(spec, row_lanes, stream_lanes)
-    elimination = 2 * (upper + lower + 3) * row_lanes * size + 4 * (k + 16) * size
-    batch = max(min(8 // ceil_div(k, stream_lanes) * team // stream_lanes, 16), 2)
-    batch = power_of_two(batch + 1) // 2
-    room = limits.shared_bytes // (threads // team) - solver - 256
-    while batch > 2 and batch * (k + 3) * size > room:
-        batch //= 2
-    if max(elimination, batch * (k + 3) * size) > room:
+    lanes = tile.stream_lanes()
+    solver = _solver_bytes(tile.spec, tile.row_lanes, lanes)
+    shared = limits.shared_bytes // (tile.threads // tile.team)
+    batch = tile.batch(shared - solver - _SPARE_SHARED_BYTES)
+    if batch is None:
         return None
 
-    exchanges, active = row_lanes.bit_length() - 1, slots if spec.cancels else slots / 2 + 0.25
-    step = active * (8 * upper + 6 * lower + 4 * exchanges) + 3 * (upper + lower) + 4 * exchanges
-    vector = 4 * slots * upper + upper + 8 * slots + 2 * exchanges + 12
-    cost = (k * (step + 30 + 20 * (team > WARP)) + 14 * vector + 300) * team
     warps = min(limits.registers // (WARP * registers), RESIDENT_WARPS)
-    # Fewer than four complex numbers in a run waste part of each memory sector.
-    sectors = 1 + 0.3 * (row_lanes < 4 < m) + 0.1 * (min(column_lanes, 4) < min(k, 4))
-    blocks = max(warps // 4 * 4 * WARP // threads, 1)
-    tiling = Tiling(row_lanes, column_lanes, stream_lanes, batch, threads, blocks, solver)
-    return cost * sectors * (RESIDENT_WARPS / (blocks * threads / WARP)) ** (
-        warps < RESIDENT_WARPS
-    ), tiling
+    blocks = max(warps // 4 * 4 * WARP // tile.threads, 1)  # the same on each of four schedulers
+    cost = tile.instructions() * tile.waste()
+    if warps < RESIDENT_WARPS:
+        cost *= RESIDENT_WARPS / (blocks * tile.threads / WARP)
+    tiling = Tiling(tile.row_lanes, tile.column_lanes, lanes, batch, tile.threads, blocks, solver)
+    return _Candidate(cost, tiling)
 
 
 @lru_cache(maxsize=256)
 def tiling_for(spec: Spec, limits: DeviceLimits) -> Tiling | None:
     """None if the columns of one system do not fit the registers of one block."""
     shapes = itertools.product((1, 2, 4, 8, 16, 32), (1, 2, 4, 8, 16, 32, 64))
-    found = (_candidate(spec, limits, r, c) for r, c in shapes if r * c >= _LEAST_TEAM)
-    return min(filter(None, found), default=(0, None))[1]
+    tiles = (_Tile(spec, rows, columns) for rows, columns in shapes)
+    found = (_candidate(tile, limits) for tile in tiles if tile.team >= _LEAST_TEAM)
+    best = min(filter(None, found), default=None)
+    return best.tiling if best else None

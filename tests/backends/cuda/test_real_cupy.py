@@ -17,6 +17,7 @@ import gpu_mimo as gm
 from gpu_mimo._backends.cuda import programs
 from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
 from gpu_mimo._core.backend import Spec
+from gpu_mimo.nr._cuda import programs as uplink
 
 require_package("cupy_backends")
 import cupy  # noqa: E402
@@ -45,7 +46,8 @@ def uses_at_run_time():
         stand_in = sys.modules["cupy"]
         for backend in "cuda", "cupy":
             for put in np.asarray, stand_in.asarray:
-                detector, h = gm.Detector("mmse-sic", "16qam", backend), put(channel)
+                detector = gm.Detector("mmse-sic", "16qam", backend)
+                h = put(channel)
                 for noise in {"noise_var": put(np.arange(12))}, {"noise_cov": put(np.eye(12))}:
                     result = detector.prepare(h, **noise).detect(put(received)[::-1])
                     assert result.llrs.shape[:-1] == result.noise_var.shape
@@ -109,7 +111,7 @@ def test_the_name_check_bites():
 def program_for(m, k, dtype="c8", **method):
     spec = Spec(np.dtype(dtype), m, k, **method)
     if spec.iterations:
-        return programs.propagation(spec, *programs.propagation_block(spec, DeviceLimits()))
+        return programs.propagation(spec, programs.propagation_teams(spec, DeviceLimits()))
     return programs.detection(spec, tiling_for(spec, DeviceLimits()))
 
 
@@ -129,6 +131,23 @@ class TestNvrtc:
             threads = tiling_for(Spec(np.dtype("c8"), m, k, **method), DeviceLimits()).threads
             assert resident_warps(kernels["eliminate"], threads, architecture) >= 16
 
+    @pytest.mark.parametrize("dmrs_type", [1, 2])
+    def test_the_receiver_does_not_spill(self, architecture, dmrs_type):
+        single = np.dtype("c8")
+        real = np.dtype("f4")
+        spec = Spec(single, 64, 8, mmse=True, noisy=True)
+        for program in [
+            uplink.estimation(real, dmrs_type),
+            uplink.learning(real, dmrs_type),
+            uplink.rejection(single, 64),
+            uplink.equalization(spec, tiling_for(spec, DeviceLimits())),
+            uplink.expansion(spec),
+            uplink.checking(real),
+        ]:
+            for name, used in compile_program(program, architecture).items():
+                assert used.spilled_bytes == 0, (name, used)
+                assert used.shared_bytes <= DeviceLimits().shared_bytes, (name, used)
+
     def test_the_rest_compiles(self, architecture):
         for program in [
             program_for(1, 1),
@@ -141,9 +160,8 @@ class TestNvrtc:
             programs.demapping(np.dtype("f8"), 1, np.dtype("u1")),
             programs.reliability(np.dtype("c8")),
             programs.noise(np.dtype("f4"), np.dtype("f4")),
-            programs.covariance(np.dtype("c8"), np.dtype("c8"), 64, DeviceLimits())[0],
-            programs.covariance(np.dtype("c16"), np.dtype("c8"), 256, DeviceLimits())[0],
-            programs.interpolation(np.dtype("c8"), 2, 64, 8),
+            programs.covariance(np.dtype("c8"), np.dtype("c8"), 64, DeviceLimits()).program,
+            programs.covariance(np.dtype("c16"), np.dtype("c8"), 256, DeviceLimits()).program,
             programs.whitening(np.dtype("c8"), 64, 1),
         ]:
             kernels = compile_program(program, architecture)
