@@ -46,7 +46,8 @@ class LazyResult(Result):
 
     def _lazy(self, name: str, *arguments: Any) -> Array:
         field = partial(_field, name=name, arguments=arguments)
-        example, rank = field(np.array(self._sample)), self._chunks.ndim
+        example = field(np.array(self._sample))
+        rank = self._chunks.ndim
         tail = dict(enumerate(example.shape[1:], rank))
         return da.blockwise(
             field,

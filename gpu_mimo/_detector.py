@@ -59,9 +59,9 @@ def _warn_if_real(constellation: Constellation | None, is_real: bool, received: 
     if is_real and received.dtype.kind != "c" and constellation and constellation.is_real:
         warnings.warn(
             "the channel, the received vectors and the points are all real, but the noise is taken "
-            "to be circular, with half of its variance on the real axis. For real noise of variance "
-            "v pass noise_var=2*v, and a complex received to silence this. BPSK of +1 and -1 is "
-            "modulation=[1, -1]; 'bpsk' is 3GPP's, on the diagonal",
+            "to be circular, with half of its variance on the real axis. For real noise of "
+            "variance v pass noise_var=2*v, and a complex received to silence this. BPSK of +1 and "
+            "-1 is modulation=[1, -1]; 'bpsk' is 3GPP's, on the diagonal",
             RuntimeWarning,
             stacklevel=3,
         )
@@ -183,7 +183,7 @@ class Detector:
             require gradients, its ``symbols``, ``noise_var`` and ``llrs`` carry them.
 
         Raises:
-            ValueError: If the call is malformed. Data that cannot be decoded erases its own streams.
+            ValueError: If the call is malformed. Bad data only erases its own streams.
         """
         origin = Origin.of(channel, received, noise_var, noise_cov)
         if origin.dask:
@@ -227,6 +227,10 @@ class Detector:
             factored = Factored.of(backend, home, problem)
             gpu = origin.device if backend.xp is np else backend.xp.cuda.runtime.getDevice()
         return Prepared(self, factored, origin, gpu, _is_real(problem))
+
+
+def constellation_of(detector: Detector) -> Constellation | None:
+    return detector._constellation
 
 
 def placement_of(detector: Detector) -> Placement:

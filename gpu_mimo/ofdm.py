@@ -55,7 +55,8 @@ def demodulate(
     >>> demodulate(np.ones((2, 3 * 80)), 64, prefix=16, bins=range(-6, 6)).shape
     (3, 12, 2)
     """
-    fft_size, prefixes = whole_number("fft_size", fft_size, 1), whole_numbers("prefix", prefix, 0)
+    fft_size = whole_number("fft_size", fft_size, 1)
+    prefixes = whole_numbers("prefix", prefix, 0)
     origin = Origin.of(samples)
     with origin.scope():
         (samples,) = _complex(origin, samples=samples)
@@ -81,7 +82,8 @@ def demodulate(
 
 def _runs(values: Array, count: int, span: int) -> Array:
     """(..., symbol, subcarrier, n) as (..., symbol x span, run, n). The last run may overlap."""
-    xp, (*batch, symbols, _, n) = module_of(values), values.shape
+    xp = module_of(values)
+    *batch, symbols, _, n = values.shape
     places = np.arange(span)[:, None] + np.minimum(np.arange(0, count, span), count - span)
     whole = xp.broadcast_to(values, (*batch, symbols, count, n))
     return xp.take(whole, xp.asarray(places), axis=-2).reshape(
@@ -92,7 +94,8 @@ def _runs(values: Array, count: int, span: int) -> Array:
 def _warn_unknown(pilots: Array, deviation: Array) -> None:
     if not deviation.size:
         return
-    unknown, used = move(deviation, np) == np.inf, move((pilots != 0).any(axis=(-2, -1)), np)
+    unknown = move(deviation, np) == np.inf
+    used = move((pilots != 0).any(axis=(-2, -1)), np)
     # Subcarriers that carry no pilot at all are guards if they are few, and else a comb's gaps.
     unknown = unknown & used[..., None] if used.mean() > 0.5 else unknown
     if streams := np.flatnonzero(unknown.reshape(-1, unknown.shape[-1]).any(axis=0)).tolist():

@@ -19,6 +19,8 @@ from .._files.atomic import replacing
 from .._simulation import ber
 from . import options, plots
 
+_SETTING_COLUMNS = ("antennas", "streams", "modulation", "correlation", "seed")
+
 Row = dict[str, Any]
 
 
@@ -128,7 +130,7 @@ def run(args: argparse.Namespace) -> None:
     link = ber.Link(*(getattr(args, name) for name in ber.Link._fields))
     if args.scheduler is None:
         Detector(backend=link.backend, device=link.device)  # fail before the table starts
-    setting = {name: getattr(link, name) for name in link._fields[:5]}
+    setting = {name: getattr(link, name) for name in _SETTING_COLUMNS}
     fading = f"correlation {link.correlation:g}" if link.correlation else "Rayleigh"
     title = f"{link.antennas}x{link.streams}, {link.modulation}, {fading}"
     rows: list[Row] = []

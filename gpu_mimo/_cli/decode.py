@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._detector import Detector, placement_of
+from .._detector import Detector, constellation_of, placement_of
 from .._files import axes, inputs, iq, names, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
 from .._files.recording import Recording, check_memory
@@ -81,7 +81,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _recording(args: argparse.Namespace, variables: list[Variable]) -> Recording:
-    both, antenna = (ANTENNA, STREAM), (ANTENNA,)
+    both = (ANTENNA, STREAM)
+    antenna = (ANTENNA,)
     recording = Recording(
         *axes.label_pair(
             *names.choose_pair(variables, args.channel, args.received),
@@ -168,8 +169,10 @@ def _fields(recording: Recording, detector: Detector, noise: float | None) -> ou
 def _decode(
     recording: Recording, detector: Detector, noise: Labelled | float | None, arrays: Any
 ) -> int:
-    erased, total = 0, math.prod(recording.batch.values())
-    check = detector._constellation and EnergyCheck(detector._constellation)
+    erased = 0
+    total = math.prod(recording.batch.values())
+    constellation = constellation_of(detector)
+    check = constellation and EnergyCheck(constellation)
     with tqdm(
         total=total, unit=" vectors", unit_scale=True, leave=False, delay=1, disable=None
     ) as bar:

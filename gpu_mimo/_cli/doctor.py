@@ -14,7 +14,8 @@ from .._backends.selftest import SelfTestError, check
 from .._core.backend import BackendUnavailableError, Spec
 from . import options
 
-_SINGLE, _DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+_SINGLE = np.dtype(np.complex64)
+_DOUBLE = np.dtype(np.complex128)
 _CHECKS = (
     Spec(_SINGLE, 64, 16),
     Spec(_SINGLE, 61, 13, mmse=True),
@@ -50,7 +51,8 @@ def _report_versions() -> bool:
 
 def run(args: argparse.Namespace) -> int:
     print(f"gpu_mimo {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    working, failed = [], False
+    working = []
+    failed = False
     for name in NAMES:
         try:
             backend = get_backend(name, args.threads, args.device)

@@ -10,18 +10,21 @@ from .._core.arrays import power
 from .._core.constellation import Constellation
 from .._result import Result
 
-_SAMPLE, _TOLERANCE = 1 << 16, 1.3
+_SAMPLE = 1 << 16
+_TOLERANCE = 1.3
 
 
 class EnergyCheck:
     """Looks at a sample of each part of a recording."""
 
     def __init__(self, constellation: Constellation) -> None:
-        self._name, self._energy = constellation.name, constellation.energy
+        self._name = constellation.name
+        self._energy = constellation.energy
         self._sums = np.zeros(2)
 
     def add(self, result: Result) -> None:
-        size, expected = result.symbols.size, self._energy
+        size = result.symbols.size
+        expected = self._energy
         sample = np.linspace(0, size, min(size, _SAMPLE), endpoint=False).astype(int)
         found = power(result.symbols.flat[sample].astype(complex))
         noise = np.zeros(len(sample)) if result.noise_var is None else result.noise_var.flat[sample]
@@ -35,7 +38,8 @@ class EnergyCheck:
         count, total = self._sums
         if count < 1:
             return
-        found, expected = total / count, self._energy
+        found = total / count
+        expected = self._energy
         # One weighted symbol's energy deviates by about the mean; allow four deviations.
         chance = 4 / count**0.5
         if not expected * (1 / _TOLERANCE - chance) < found < expected * (_TOLERANCE + chance):

@@ -26,7 +26,8 @@ def _integer(least: int) -> Callable[[str], int]:
     return parse
 
 
-positive, natural = _integer(1), _integer(0)
+positive = _integer(1)
+natural = _integer(0)
 
 
 def decibels(text: str) -> float:

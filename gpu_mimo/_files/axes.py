@@ -13,7 +13,8 @@ from .iq import HINT, IQ, along_axis
 from .variable import FileError, Variable
 
 Names = tuple[str, ...]
-ANTENNA, STREAM = "antenna", "stream"
+ANTENNA = "antenna"
+STREAM = "stream"
 ADVICE = (
     "name the axes in the file's order, as in --channel-axes antenna,stream,subcarrier "
     "--received-axes antenna,subcarrier,symbol"
@@ -141,7 +142,8 @@ def label_noise(
     noise: Variable, axes: Names | None, lengths: Mapping[str, int], named: bool
 ) -> Labelled:
     """``lengths`` are the batch axes, then the antennas. ``named`` if the user named any axes."""
-    order, shape = tuple(lengths), noise.shape
+    order = tuple(lengths)
+    shape = noise.shape
     if axes is not None or math.prod(shape) == 1:
         readings = [axes or ()]
     else:

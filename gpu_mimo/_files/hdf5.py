@@ -41,7 +41,8 @@ def _missing_filter(dataset: Any) -> str | None:
 
 class _Reader:
     def __init__(self, path: Path, matlab: bool) -> None:
-        self.path, self.matlab = path, matlab
+        self.path = path
+        self.matlab = matlab
 
     def members(self, group: Any, prefix: str, above: tuple[Any, ...]) -> Iterator[Variable]:
         for name in group:

@@ -11,7 +11,8 @@ from . import iq
 from .variable import FileError, Variable, reading
 
 # Sound files that are not read: how each begins, what it is, and the cure.
-_UNPACK, _CONVERT = "unpack it first", "convert it to .npz or HDF5"
+_UNPACK = "unpack it first"
+_CONVERT = "convert it to .npz or HDF5"
 _FOREIGN = {
     rb"Octave-1-[LB]": ("in Octave's binary format", "save it with -v7 or -hdf5"),
     rb"\x80[\x02-\x05]": ("a file of pickled Python objects, which are never loaded", _CONVERT),

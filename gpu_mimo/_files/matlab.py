@@ -23,7 +23,8 @@ import numpy as np
 from .._core.types import Array, Shape
 from .variable import FileError, Variable, container, guarded, size_text, unreadable
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15  # an element's type
 _CLASSES = {
     1: "cell",
     2: "struct",
@@ -33,7 +34,11 @@ _CLASSES = {
     16: "function",
     17: "object",
 }
-_SINGLE, _OPAQUE, _LOGICAL, _COMPLEX = 7, 17, 1 << 9, 1 << 11
+# In a variable's flags: two classes, which fill the low byte, and two bits.
+_SINGLE = 7
+_OPAQUE = 17
+_LOGICAL = 1 << 9
+_COMPLEX = 1 << 11
 
 
 def is_level_4(head: bytes) -> bool:
@@ -48,7 +53,8 @@ def is_level_4(head: bytes) -> bool:
 
 def _elements(path: Path) -> Iterator[tuple[str, slice, bytes]]:
     """The byte order, and where each variable lies with how it begins."""
-    size, end = path.stat().st_size, _HEADER_BYTES
+    size = path.stat().st_size
+    end = _HEADER_BYTES
     with path.open("rb") as file:
         order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
         while end + 8 <= size:
@@ -64,16 +70,19 @@ def _describe(order: str, head: bytes) -> tuple[str, Shape, int]:
     """A variable's name, shape and flags."""
     if struct.unpack(f"{order}I", head[:4])[0] == _COMPRESSED:
         head = zlib.decompressobj().decompress(head[8:], 1024)
-    fields, at = [], 8
+    fields = []
+    at = 8
     for _ in range(3):
         kind, length = struct.unpack_from(f"{order}II", head, at)
         start, length = (at + 4, kind >> 16) if kind >> 16 else (at + 8, length)
         fields.append(head[start : start + length])
         at = (start + length + 7) // 8 * 8
-    flags = struct.unpack_from(f"{order}I", fields[0])[0]
+    first, second, third = fields
+    (flags,) = struct.unpack_from(f"{order}I", first)
     if flags & 0xFF == _OPAQUE:  # it has no shape, so its name comes sooner
-        return fields[1].decode(), (), flags
-    return fields[2].decode(), tuple(map(int, np.frombuffer(fields[1], f"{order}u4"))), flags
+        return second.decode(), (), flags
+    shape = tuple(map(int, np.frombuffer(second, f"{order}u4")))
+    return third.decode(), shape, flags
 
 
 def _read_one(path: Path, name: str, place: slice | None) -> Any:

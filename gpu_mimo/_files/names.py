@@ -59,7 +59,8 @@ def _stacked(whole: Variable, rest: str) -> Variable:
     parts = [usable(_element(whole, index, rest)[0]) for index in range(math.prod(whole.shape))]
     if len({part.shape for part in parts}) != 1:
         raise FileError(f"the elements of {whole} differ in shape, so they cannot be stacked")
-    shape, single = (len(parts), *parts[0].shape), all(part.single for part in parts)
+    shape = (len(parts), *parts[0].shape)
+    single = all(part.single for part in parts)
     dtype = np.result_type(
         np.float32 if single else np.float64, *(1j for part in parts if not part.is_real)
     )
@@ -70,7 +71,8 @@ def _stacked(whole: Variable, rest: str) -> Variable:
 
 
 def _resolve(variables: Sequence[Variable], name: str) -> list[Variable]:
-    found, indexed = _called(variables, name), _INDEXED.fullmatch(name)
+    found = _called(variables, name)
+    indexed = _INDEXED.fullmatch(name)
     if found or not indexed:
         return found
     base, subscripts, rest = indexed.groups()
@@ -86,7 +88,8 @@ def _resolve(variables: Sequence[Variable], name: str) -> list[Variable]:
             if len(at) != len(shape) or not all(0 <= i < n for i, n in zip(at, shape, strict=True)):
                 raise FileError(f"{name} lies outside {whole}; indices count from 1")
             found += _element(whole, int(np.ravel_multi_index(at, shape, order="F")), rest)
-        found[-1].name, found[-1].parts = name, (whole,)
+        found[-1].name = name
+        found[-1].parts = (whole,)
     return found
 
 

@@ -52,7 +52,8 @@ def _copy_out(mapping: mmap.mmap, source: Array, target: Array) -> None:
 def open_npy(path: Path) -> Iterator[Variable]:
     with path.open("rb") as file:
         shape, fortran, dtype = _header(file)
-        start, mapping = file.tell(), mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        start = file.tell()
+        mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
     def fetch(spans: tuple[slice, ...]) -> Array:
         whole: Array = np.ndarray(shape, dtype, mapping, start, order="F" if fortran else "C")
@@ -85,7 +86,8 @@ def open_npz(path: Path, resources: ExitStack) -> Iterator[Variable]:
 
     def one(member: zipfile.ZipInfo) -> Iterator[Variable]:
         with archive.open(member) as file:
-            (shape, _, dtype), name = _header(file), member.filename
+            shape, _, dtype = _header(file)
+            name = member.filename
             variable = Variable(path, name[:-4], shape, dtype, partial(fetch, name), streams=False)
             yield _check_length(variable, member.file_size - file.tell())
 

@@ -34,18 +34,22 @@ def _records(text: bytes, at: int, count: float) -> tuple[list[_Record], int]:
     while len(found) < count and (head := _RECORD.search(text, at)):
         name, kind = (word.decode(errors="replace").strip() for word in head.groups())
         at = head.end()
-        settings, shape = {}, (1, 1)
+        settings = {}
+        shape: Shape = (1, 1)
         while (line := _SETTING.match(text, at)) and line[1] != b"name":
-            settings[line[1].decode()], at = line[2], line.end()
+            settings[line[1].decode()] = line[2]
+            at = line.end()
             if line[1] == b"ndims":
                 end = text.index(b"\n", at)
-                shape, at = tuple(map(int, text[at:end].split())), end + 1  # type: ignore[assignment]
+                shape = tuple(map(int, text[at:end].split()))
+                at = end + 1
             if line[1] == b"length" and "string" in kind:  # its text may look like anything
                 at += int(line[2]) + 1
         if "rows" in settings:
             shape = int(settings["rows"]), int(settings["columns"])
         following = _RECORD.search(text, at)
-        body, inside = slice(at, following.start() if following else len(text)), 0
+        body = slice(at, following.start() if following else len(text))
+        inside = 0
         if kind == "cell":
             inside = math.prod(shape)
         elif "string" not in kind:  # structs, objects and functions say how many values they hold
@@ -60,7 +64,8 @@ def _records(text: bytes, at: int, count: float) -> tuple[list[_Record], int]:
 
 def _values(text: bytes, record: _Record, dtype: np.dtype[np.generic]) -> Array:
     words = text[record.body].translate(bytes.maketrans(b"(,)", b"   ")).replace(b"NA", b"NaN")
-    numbers, parts = np.array(words.split(), float), 1 + ("complex" in record.kind)
+    numbers = np.array(words.split(), float)
+    parts = 1 + ("complex" in record.kind)
     if not text.endswith(b"\n") and record.body.stop == len(text):
         raise ValueError(f"it ends within {record.name}")
     table = numbers.reshape(-1, parts + 2 * ("sparse" in record.kind))
@@ -74,11 +79,10 @@ def _values(text: bytes, record: _Record, dtype: np.dtype[np.generic]) -> Array:
 
 
 def dtype_of(kind: str) -> np.dtype[np.generic]:
-    return np.dtype(
-        {(1, 1): "c8", (1, 0): "f4", (0, 1): "c16", (0, 0): "f8"}[
-            "float" in kind, "complex" in kind
-        ]
-    )
+    is_single = "float" in kind
+    if "complex" in kind:
+        return np.dtype(np.complex64 if is_single else np.complex128)
+    return np.dtype(np.float32 if is_single else np.float64)
 
 
 def _variables(path: Path, text: bytes, name: str, record: _Record) -> Iterator[Variable]:
@@ -110,5 +114,6 @@ def open_text(path: Path, limit: int) -> Iterator[Variable]:
             f"{path} has {size_text(size)} of text, over --max-memory; save it with -hdf5"
         )
     text = path.read_bytes().removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
-    for record in _records(text, 0, math.inf)[0]:
+    records, _ = _records(text, 0, math.inf)
+    for record in records:
         yield from _variables(path, text, record.name, record)

@@ -35,7 +35,8 @@ def check_suffix(path: Path) -> None:
 
 
 def check_room(path: Path, fields: Fields, memory: int) -> None:
-    sizes, suffix = _bytes_each(fields), path.suffix.lower()
+    sizes = _bytes_each(fields)
+    suffix = path.suffix.lower()
     needs = f"the result takes {size_text(sum(sizes))}"
     if suffix in (".npz", ".mat") and sum(sizes) > memory:
         raise ValueError(f"{needs}, more than --max-memory leaves; write to .h5, which streams")
@@ -76,7 +77,8 @@ def _hdf5(file: Any, fields: Fields, notes: Mapping[str, Any]) -> Iterator[Mappi
 @contextmanager
 def writing(path: Path, fields: Fields, notes: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
     """Yields an array to fill for each field. The file appears when the block ends."""
-    suffix, notes = path.suffix.lower(), {"format_version": FORMAT_VERSION, **notes}
+    suffix = path.suffix.lower()
+    notes = {"format_version": FORMAT_VERSION, **notes}
     with replacing(path) as file:
         _reserve(file, fields)
         if suffix not in (".npz", ".mat"):

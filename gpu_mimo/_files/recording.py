@@ -42,8 +42,11 @@ def check_memory(variables: Sequence[Variable], limit: int) -> int:
 
 class Recording:
     def __init__(self, channel: Labelled, received: Labelled, batch: dict[str, int]) -> None:
-        self.channel, self.received, self.batch = channel, received, batch
-        self.antennas, self.streams = channel.lengths[ANTENNA], channel.lengths[STREAM]
+        self.channel = channel
+        self.received = received
+        self.batch = batch
+        self.antennas = channel.lengths[ANTENNA]
+        self.streams = channel.lengths[STREAM]
         single = channel.variable.single and received.variable.single
         self.dtype: np.dtype[Any] = np.dtype(np.complex64 if single else np.complex128)
         self.system_bytes = self.antennas * self.streams * self.dtype.itemsize
@@ -54,14 +57,13 @@ class Recording:
         shared = [name for name in self.batch if self.channel.lengths.get(name, 1) == 1]
         own = [name for name in self.batch if name not in shared]
         vector_bytes = (self.antennas + 4 * self.streams) * self.dtype.itemsize
-        system_bytes, steps = self.system_bytes, {}
+        system_bytes = self.system_bytes
+        steps = {}
         if self.covariance:
             matrix = self.antennas**2 * self.dtype.itemsize
             changes_often = any(self.covariance.lengths.get(name, 1) > 1 for name in shared)
-            vector_bytes, system_bytes = (
-                vector_bytes + matrix * changes_often,
-                system_bytes + matrix,
-            )
+            vector_bytes += matrix * changes_often
+            system_bytes += matrix
         size = vector_bytes
         for names, added in (shared, 0), (own, system_bytes):
             size += added
@@ -82,10 +84,12 @@ class Recording:
     def estimate_noise(self, estimator: Callable[[Array, Array], Array]) -> tuple[float, int]:
         """The mean over a few tiles spread through the recording, and how many vectors gave it."""
         tiles = self.tiles()
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for tile in tiles[:: max(math.ceil(len(tiles) / _SAMPLED_TILES), 1)]:
             channel, received = self.read(tile)
             each = estimator(channel, received)
             each = each[np.isfinite(each) & received.any(axis=-1)]  # silence is unrecorded time
-            total, count = total + float(each.sum()), count + each.size
+            total += float(each.sum())
+            count += each.size
         return total / max(count, 1), count

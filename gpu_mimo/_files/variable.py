@@ -47,7 +47,8 @@ def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
 
 def from_parts(real: Array, imag: Array, dtype: Any) -> Array:
     whole = np.empty(real.shape, dtype)
-    whole.real, whole.imag = real, imag
+    whole.real = real
+    whole.imag = imag
     return whole
 
 

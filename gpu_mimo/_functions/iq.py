@@ -25,7 +25,8 @@ def from_iq(values: Array, imag: Array | None = None, *, axis: int = -1) -> Arra
             if real.shape[axis] != 2:
                 raise ValueError(f"axis {axis} of {real.shape} must have length 2: real, imaginary")
             parts = module_of(real).moveaxis(real, axis, 0)
-            real, imag = parts[0, ...], parts[1, ...]
+            real = parts[0, ...]
+            imag = parts[1, ...]
         real, imag = (move(as_array(part, "imag"), origin.xp) for part in (real, imag))
         if real.shape != imag.shape or "c" in (real.dtype.kind, imag.dtype.kind):
             raise ValueError(
@@ -34,5 +35,6 @@ def from_iq(values: Array, imag: Array | None = None, *, axis: int = -1) -> Arra
             )
         dtype = complex_dtype(real.dtype, imag.dtype)
         both = origin.xp.empty((*real.shape, 2), np.finfo(dtype).dtype)
-        both[..., 0], both[..., 1] = real, imag
+        both[..., 0] = real
+        both[..., 1] = imag
         return origin.give(both.view(dtype)[..., 0])

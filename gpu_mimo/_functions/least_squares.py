@@ -120,7 +120,8 @@ def qr(channel: Array, *, backend: str = "auto") -> tuple[Array, Array]:
         spec = Spec(complex_dtype(channel.dtype), m, k)
 
         def compute(backend: Backend, block: Array) -> Sequence[Array]:
-            xp, rows = backend.xp, basis(backend, spec, block)
+            xp = backend.xp
+            rows = basis(backend, spec, block)
             r = rows.conj() @ xp.where(xp.isfinite(block), block, 0)
             r = xp.where(xp.eye(k, dtype=bool), xp.abs(r), xp.triu(r))
             return xp.ascontiguousarray(rows.swapaxes(-1, -2)), r

@@ -15,7 +15,8 @@ def modulate(bits: Array, modulation: str | Array) -> Array:
     >>> f"{modulate([0, 1], 'qpsk'):.2f}"
     '0.71-0.71j'
     """
-    (width, name, points), origin = constellation.Constellation.of(modulation), Origin.of(bits)
+    width, name, points = constellation.Constellation.of(modulation)
+    origin = Origin.of(bits)
     with origin.scope():
         bits = as_array(bits, "bits")
         if bits.shape[-1:] != (width,):

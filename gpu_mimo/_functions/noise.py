@@ -34,7 +34,8 @@ def residual_noise(placement: Placement, channel: Array, received: Array) -> Arr
     origin = Origin.of(channel, received)
     scope, home = placement.place(origin)
     with scope:
-        channel, received = take(channel, "channel", home), take(received, "received", home)
+        channel = take(channel, "channel", home)
+        received = take(received, "received", home)
         check_channel(channel.shape, mmse=True)
         m, k = channel.shape[-2:]
         if m <= k:
@@ -46,7 +47,8 @@ def residual_noise(placement: Placement, channel: Array, received: Array) -> Arr
         spec = Spec(complex_dtype(channel.dtype, received.dtype), m, k)
 
         def compute(backend: Backend, block: Array, y: Array) -> Sequence[Array]:
-            xp, rows = backend.xp, basis(backend, spec, block)
+            xp = backend.xp
+            rows = basis(backend, spec, block)
             residual = y - (y @ adjoint(rows)) @ rows
             # An antenna that is switched off holds neither signal nor noise.
             live = ((block != 0).any(axis=-1)[:, None] | (y != 0)).sum(axis=-1)
@@ -79,18 +81,18 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
         residuals = take(residuals, "residuals", home)
         if residuals.ndim < 2 or 0 in residuals.shape[-2:]:
             raise ValueError(f"residuals must be (..., samples, antennas), not {residuals.shape}")
-        batch, (count, m), dtype = (
-            residuals.shape[:-2],
-            residuals.shape[-2:],
-            complex_dtype(residuals.dtype),
-        )
+        batch = residuals.shape[:-2]
+        count, m = residuals.shape[-2:]
+        dtype = complex_dtype(residuals.dtype)
         if 0 in batch:
             return origin.give(home.zeros((*batch, m, m), dtype))
 
         def compute(block: Array) -> Sequence[Array]:
-            xp, values = module_of(block), block.astype(dtype).reshape(-1, count, m)
+            xp = module_of(block)
+            values = block.astype(dtype).reshape(-1, count, m)
             finite = xp.isfinite(values).all(axis=2, keepdims=True)
-            values, samples = xp.where(finite, values, 0), xp.maximum(finite.sum(axis=(1, 2)), 1)
+            values = xp.where(finite, values, 0)
+            samples = xp.maximum(finite.sum(axis=(1, 2)), 1)
             peak = xp.maximum(xp.abs(values).max(axis=(1, 2)), float(np.finfo(dtype).tiny))
             values *= (1 / peak)[:, None, None]
             found = shrinkage.moments(values, samples)
@@ -102,4 +104,5 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
         loads = [(batch, 4 * (count + m) * m * dtype.itemsize)]
         work = Work(compute, [Operand(residuals, 2, dtype)], [batch], loads)
         with np.errstate(all="ignore"):
-            return origin.give(run(placement.backend, home, batch, work)[0])
+            (covariance,) = run(placement.backend, home, batch, work)
+            return origin.give(covariance)

@@ -56,7 +56,9 @@ def basis(backend: Backend, spec: Spec, channel: Array) -> Array:
 
 def inverse(backend: Backend, spec: Spec, channel: Array, level: float) -> tuple[Array, Array]:
     """(n, K, M) rows of the inverse, by projecting the identity, and which are valid."""
-    xp, n, m = backend.xp, len(channel), spec.antennas
+    xp = backend.xp
+    n = len(channel)
+    m = spec.antennas
     identity = ready(xp.broadcast_to(xp.eye(m, dtype=spec.dtype), (n, m, m)))
     layout = layout_of((n, 1), (n, m))
     rows, _, deviation = backend.detect(spec, layout, ready(channel), level, None, identity)
@@ -95,7 +97,8 @@ def blockwise(
         return [*map(layout.restore, per_vector), *per_system]
 
     size = (spec.antennas + spec.columns) * spec.dtype.itemsize
-    operands, results = [Operand(channel, 2, spec.dtype)], [systems]
+    operands = [Operand(channel, 2, spec.dtype)]
+    results = [systems]
     if vectors is not None:
         operands.append(Operand(vectors, 1, spec.dtype))
         results.insert(0, batch)

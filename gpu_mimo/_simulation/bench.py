@@ -45,9 +45,11 @@ def least_flops(m: int, k: int, symbols: int) -> int:
 def contenders(threads: int | None, device: int | None) -> Iterator[Contender]:
     for name in NAMES:
         try:
-            detector, reason = Detector("zf", None, name, threads=threads, device=device), ""
+            detector = Detector("zf", None, name, threads=threads, device=device)
+            reason = ""
         except BackendUnavailableError as error:
-            detector, reason = None, str(error)
+            detector = None
+            reason = str(error)
         places = ("resident", "transfers") if name in ("cuda", "cupy") else ("host",)
         for data in places:
             yield Contender(name, data, detector, reason)
@@ -77,7 +79,8 @@ def _on_host(call: Callable[[], Any]) -> float:
 
 
 def _on_gpu(cupy: Module, call: Callable[[], Any]) -> float:
-    start, end = cupy.cuda.Event(), cupy.cuda.Event()
+    start = cupy.cuda.Event()
+    end = cupy.cuda.Event()
     start.record()
     call()
     end.record()
@@ -96,7 +99,8 @@ def measure(
     with backend.scope():
         y = np.ascontiguousarray(received.transpose(1, 2, 0) if contender.peer else received)
         home = xp if contender.data == "resident" else np
-        h, y = move(channel, home), move(y, home)
+        h = move(channel, home)
+        y = move(y, home)
 
         def call() -> Array:
             if contender.peer:

@@ -63,7 +63,8 @@ class Tally:
         p = self.rate
         spread = self.squares - self.errors**2 / self.channels
         n = min(p * (1 - p) * self.bits**2 / spread, self.bits) if spread > 0 else self.channels
-        centre, half = p + _Z**2 / (2 * n), _Z * (p * (1 - p) / n + _Z**2 / (4 * n * n)) ** 0.5
+        centre = p + _Z**2 / (2 * n)
+        half = _Z * (p * (1 - p) / n + _Z**2 / (4 * n * n)) ** 0.5
         low, high = ((centre + sign * half) / (1 + _Z**2 / n) for sign in (-1, 1))
         return max(low, 0.0) if self.errors else 0.0, min(high, 1.0)
 
@@ -103,7 +104,8 @@ def measure(
     stop are dropped. So neither the number of workers nor the loss of one changes a count.
     """
     tallies = {method: Tally() for method in methods}
-    total, step = -(-max_bits // link.bits_per_channel), link.block_channels
+    total = -(-max_bits // link.bits_per_channel)
+    step = link.block_channels
     blocks = enumerate(min(step, total - start) for start in range(0, total, step))
     window = 2 * max(sum(client.nthreads().values()), 1) if client else 1
     pending: deque[Any] = deque()

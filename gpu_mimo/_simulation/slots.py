@@ -58,7 +58,8 @@ def transmit(
 ) -> Slot:
     count, m, k = channel.shape
     bits = rng.integers(0, 2, (symbols, count, k, BITS[modulation]), np.uint8)
-    sent, noise_var = map_bits(np, bits), 10 ** (-snr_db / 10)
+    sent = map_bits(np, bits)
+    noise_var = 10 ** (-snr_db / 10)
     received = gaussian(rng, symbols, count, m)
     received *= noise_var**0.5
     received += (channel @ sent.transpose(1, 2, 0)).transpose(2, 0, 1)

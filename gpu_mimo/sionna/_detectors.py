@@ -132,8 +132,8 @@ class LinearDetector(ofdm.detection.OFDMDetector):  # type: ignore[misc]
 
     ``equalizer`` is ``"lmmse"`` or ``"zf"``. The noise and the estimation error stay variances, and
     streams meant for other receivers are detected too and then dropped, so no covariance is built.
-    Given the arguments of ``sionna.phy.mimo.LinearDetector``, it stands for that. Soft outputs carry
-    gradients to all four inputs.
+    Given the arguments of ``sionna.phy.mimo.LinearDetector``, it stands for that. Soft outputs
+    carry gradients to all four inputs.
 
     Raises:
         ValueError: For any other equalizer, output or demapping method than Sionna's usual ones.

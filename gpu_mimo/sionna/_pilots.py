@@ -50,7 +50,7 @@ def _ports_and_sequences(pilots: Array, dmrs: nr.Dmrs) -> tuple[list[int], Array
 
 
 def receiver_for(transmitter: Any, **options: Any) -> nr.Receiver:
-    """Its slots begin with the allocation, as Sionna's grids do, and their number does not matter."""
+    """Its slots begin with the allocation, as Sionna's grids do. Their number is ignored."""
     grid = transmitter.resource_grid
     sent, symbols = _pilot_grid(transmitter)
     length = transmitter._dmrs_length

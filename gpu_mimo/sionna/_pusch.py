@@ -55,7 +55,7 @@ class PUSCHReceiver(Block):  # type: ignore[misc]
         device: str | None = None,
         **options: Any,
     ) -> None:
-        where = {"precision": precision, "device": device}
+        where: dict[str, Any] = {"precision": precision, "device": device}
         super().__init__(**where)
         if input_domain not in ("freq", "time") or (input_domain == "time" and l_min is None):
             raise ValueError("input_domain must be 'freq', or 'time' together with l_min")
@@ -72,9 +72,9 @@ class PUSCHReceiver(Block):  # type: ignore[misc]
                 )
             streams = stream_management or _one_station(pusch_transmitter)
             if mimo_detector is None:
-                qam = ("qam", pusch_transmitter._num_bits_per_symbol)
+                bits = pusch_transmitter._num_bits_per_symbol
                 mimo_detector = LinearDetector(
-                    "lmmse", "bit", "maxlog", grid, streams, *qam, **where
+                    "lmmse", "bit", "maxlog", grid, streams, "qam", bits, **where
                 )
             self._from_parts = sionna_nr.PUSCHReceiver(
                 pusch_transmitter,
