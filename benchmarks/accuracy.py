@@ -17,7 +17,9 @@ from gpu_mimo._cli.plots import figure
 from gpu_mimo._simulation.bench import exact_symbols
 from gpu_mimo._simulation.slots import gaussian
 
-SYSTEMS, M, K = 500, 64, 16
+SYSTEMS = 500
+M = 64
+K = 16
 
 
 def errors_at(condition: float) -> dict[str, float]:
@@ -25,7 +27,9 @@ def errors_at(condition: float) -> dict[str, float]:
     left, right = (np.linalg.qr(gaussian(rng, SYSTEMS, n, K).astype(complex))[0] for n in (M, K))
     channel = ((left * np.geomspace(1, 1 / condition, K)) @ right).astype(np.complex64)
     columns = channel @ gaussian(rng, SYSTEMS, K, 1)
-    received, h, y = columns[..., 0], torch.from_numpy(channel), torch.from_numpy(columns)
+    received = columns[..., 0]
+    h = torch.from_numpy(channel)
+    y = torch.from_numpy(columns)
     answers: dict[str, Any] = {
         "gpu_mimo native": gm.solve(channel, received, backend="native"),
         "gpu_mimo numpy": gm.solve(channel, received, backend="numpy"),

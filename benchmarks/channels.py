@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-CARRIER_HZ, SPACING_HZ = 3.5e9, 30e3
+CARRIER_HZ = 3.5e9
+SPACING_HZ = 30e3
 
 
 def urban(users: int, rows: int, columns: int, batch: int, kmh: float = 30) -> Any:

@@ -60,13 +60,12 @@ class Link:
 
         torch.manual_seed(0)
         encoder = LDPC5GEncoder(int(LENGTH * rate), LENGTH)
-        self.decoder, self.sent = (
-            LDPC5GDecoder(encoder),
-            torch.randint(2, (blocks // k, k, encoder.k)).float(),
-        )
+        self.decoder = LDPC5GDecoder(encoder)
+        self.sent = torch.randint(2, (blocks // k, k, encoder.k)).float()
         x = Mapper("qam", bits)(encoder(self.sent)).mT.reshape(-1, k, 1)
         self.h = root(m) @ torch.randn(len(x), m, k, dtype=x.dtype) @ root(k).T
-        self.clean, self.noise = (self.h @ x)[..., 0], torch.randn(len(x), m, dtype=x.dtype)
+        self.clean = (self.h @ x)[..., 0]
+        self.noise = torch.randn(len(x), m, dtype=x.dtype)
 
     def arguments(self, snr_db: float) -> tuple[Any, Any, float]:
         noise = self.h.shape[-1] / 10 ** (snr_db / 10)

@@ -109,7 +109,9 @@ def ratios(rounds: int) -> Callable[[str, Callable[[], Any], str, Callable[[], A
 
 def in_practice(threads: int, rounds: int) -> None:
     """Correlated channels, coloured noise, and a channel for each resource block."""
-    pair, rng, slot = ratios(rounds), np.random.default_rng(1), make_slot(64, 16)
+    pair = ratios(rounds)
+    rng = np.random.default_rng(1)
+    slot = make_slot(64, 16)
     for name, channel in {
         "correlation 0.8": rayleigh(rng, 3276, 64, 16, 0.8),
         "3GPP urban": channels.urban_slot(3276, 16),
@@ -122,7 +124,8 @@ def in_practice(threads: int, rounds: int) -> None:
         )
 
     detector = gm.Detector("mmse", "64qam", "native", threads=threads)
-    h, y = slot.channel.reshape(273, 12, 64, 16), slot.received.reshape(14, 273, 12, 64)
+    h = slot.channel.reshape(273, 12, 64, 16)
+    y = slot.received.reshape(14, 273, 12, 64)
     for name, count in ("resource block", 1), ("subcarrier", 12):
         jammers = rayleigh(rng, 273 * count, 64, 2).reshape(273, count, 64, 2)
         covariance = jammers @ jammers.conj().mT + np.eye(64, dtype=np.float32) * slot.noise_var
@@ -141,7 +144,8 @@ def in_practice(threads: int, rounds: int) -> None:
 def other_ratios(threads: int, rounds: int) -> None:
     pair = ratios(rounds)
     slot = make_slot(64, 16)
-    zf, soft = ours(slot, threads), ours(slot, threads, "mmse", "llrs")
+    zf = ours(slot, threads)
+    soft = ours(slot, threads, "mmse", "llrs")
     sionna = fastest_forms(peers.sionna_detector(slot), soft())["Sionna"]
     pair("Sionna `LinearDetector`", sionna.run, "MMSE with 64-QAM LLRs", soft)
     for (m, k), (round_m, round_k) in (
@@ -158,7 +162,8 @@ def other_ratios(threads: int, rounds: int) -> None:
         name = f"NumPy Gram + solve, {m}x{k}, 12 subcarriers"
         pair(name, gram, "native", ours(small, threads))
     pair("1 thread", ours(slot, 1), "2 threads", ours(slot, 2))
-    pinv, array = partial(np.linalg.pinv, slot.channel), ours(slot, threads, backend="numpy")
+    pinv = partial(np.linalg.pinv, slot.channel)
+    array = ours(slot, threads, backend="numpy")
     pair("`numpy.linalg.pinv` alone", pinv, "the numpy back end", array)
     for backend in "native", "numpy":
         tenfold = ours(make_slot(64, 16, count=32760), threads, backend=backend)

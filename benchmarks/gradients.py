@@ -42,10 +42,20 @@ class Case(NamedTuple):
         interferer = gaussian(rng, ELEMENTS, self.antennas, 1) * self.coloured
         s = interferer * interferer.conj().swapaxes(1, 2)
         s += NOISE_VAR * np.eye(self.antennas, dtype=np.float32)
-        return torch.tensor(y, requires_grad=True), torch.tensor(h, requires_grad=True), torch.from_numpy(s)
+        return (
+            torch.tensor(y, requires_grad=True),
+            torch.tensor(h, requires_grad=True),
+            torch.from_numpy(s),
+        )
 
 
-CASES = [Case(64, 16), Case(64, 16, 0.8), Case(64, 16, coloured=True), Case(16, 4), Case(16, 4, 0.8)]
+CASES = [
+    Case(64, 16),
+    Case(64, 16, 0.8),
+    Case(64, 16, coloured=True),
+    Case(16, 4),
+    Case(16, 4, 0.8),
+]
 
 
 def gram_cholesky(y: Any, h: Any, s: Any) -> tuple[Any, Any]:

@@ -59,7 +59,8 @@ def decode(detector: gm.Detector, *arrays: Any) -> Any:
 def instructions() -> None:
     print_header(["case", "Rayleigh", "correlation 0.8", "that, with the noise given"])
     for method, m, k, symbols in CASES:
-        detector, cells = gm.Detector(method, "64qam", "cuda"), []
+        detector = gm.Detector(method, "64qam", "cuda")
+        cells = []
         for correlation, given in (0, False), (0.8, False), (0.8, True):
             h, y, noise = on_device(m, k, symbols, correlation)
             noise = noise if given or method != "zf" else None

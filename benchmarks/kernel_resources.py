@@ -94,7 +94,8 @@ def main() -> None:
     names = " | ".join(f"sm_{architecture}" for architecture in ARCHITECTURES)
     print(f"| size | team | shared bytes | {names} |\n|" + "---|" * (3 + len(ARCHITECTURES)))
     for m, k in SIZES:
-        spec, cells = Spec(np.dtype(np.complex64), m, k), []
+        spec = Spec(np.dtype(np.complex64), m, k)
+        cells = []
         tiling = tiling_for(spec, DeviceLimits())
         assert tiling is not None
         for architecture in ARCHITECTURES:

@@ -17,7 +17,8 @@ import numpy as np
 def limits(threads: int) -> tuple[float, float]:
     """The best of many tries, in FLOP/s and bytes/s."""
     with tempfile.TemporaryDirectory() as folder:
-        built, source = Path(folder) / "machine.so", Path(__file__).with_suffix(".cpp")
+        built = Path(folder) / "machine.so"
+        source = Path(__file__).with_suffix(".cpp")
         held = os.environ.get("GPU_MIMO_ISA") == "avx2"
         isa = "-march=haswell" if held else "-march=native"
         flags = ["-O2", isa, "-ffp-contract=fast", "-shared", "-fPIC"]

@@ -20,7 +20,8 @@ SYSTEMS = 9
 
 
 def kaczmarz(a: Any, b: Any, sweeps: int = 100) -> Any:
-    x, steps = np.zeros(len(b)), a / (a * a).sum(axis=1, keepdims=True)
+    x = np.zeros(len(b))
+    steps = a / (a * a).sum(axis=1, keepdims=True)
     for _ in range(sweeps):
         for row, step, target in zip(a, steps, b, strict=True):
             x += (target - row @ x) * step
@@ -44,10 +45,12 @@ def main() -> None:
     for n in range(20, 201, 20):
         results: dict[str, list[Any]] = {name: [] for name in solvers}
         for _ in range(SYSTEMS):
-            a, x = rng.normal(size=(n, n)), rng.normal(size=n)
+            a = rng.normal(size=(n, n))
+            x = rng.normal(size=n)
             b = a @ x
             for name, solver in solvers.items():
-                found, seconds = solver(a, b), timeit.timeit(partial(solver, a, b), number=1)
+                found = solver(a, b)
+                seconds = timeit.timeit(partial(solver, a, b), number=1)
                 results[name].append(
                     (np.linalg.norm(a @ found - b), np.linalg.norm(found - x), seconds)
                 )

@@ -83,7 +83,8 @@ def _numpy_inverse(h: Any, y: Any) -> Any:
 
 
 def zero_forcing(slot: Slot, threads: int) -> Iterator[Form]:
-    h, y = slot.channel, np.ascontiguousarray(slot.received.transpose(1, 2, 0))
+    h = slot.channel
+    y = np.ascontiguousarray(slot.received.transpose(1, 2, 0))
     rows = torch.from_numpy(h), torch.from_numpy(y)
     columns = tuple(x.mT.contiguous().mT for x in rows)
     joined = torch.cat(rows, dim=-1)

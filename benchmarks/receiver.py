@@ -32,7 +32,8 @@ BATCH = 8
 
 
 def receivers(transmitter: Any) -> dict[str, Callable[..., Any]]:
-    ours, default = gm.sionna.PUSCHReceiver(transmitter), nr.PUSCHReceiver(transmitter)
+    ours = gm.sionna.PUSCHReceiver(transmitter)
+    default = nr.PUSCHReceiver(transmitter)
     return {
         "true channel": nr.PUSCHReceiver(transmitter, "perfect", drop_in(default, transmitter)),
         "gpu_mimo": ours,
@@ -41,15 +42,19 @@ def receivers(transmitter: Any) -> dict[str, Callable[..., Any]]:
 
 
 def drop_in(receiver: Any, transmitter: Any) -> Any:
-    grid, streams = transmitter.resource_grid, receiver._stream_management
+    grid = transmitter.resource_grid
+    streams = receiver._stream_management
     return gm.sionna.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4)
 
 
 def draw(case: Case, slots: int, interferer: float = 0) -> tuple[Any, list[tuple[Any, Any, Any]]]:
     """The transmitter, and batches of bits, channels and noiseless grids."""
-    config.seed, transmitter, batches = 0, case.transmitter(), []
+    config.seed = 0
+    transmitter = case.transmitter()
+    batches = []
     for _ in range(slots // BATCH):
-        (x, bits), h = transmitter(BATCH), case.channel(BATCH)
+        x, bits = transmitter(BATCH)
+        h = case.channel(BATCH)
         y = through(h, x)
         if interferer:
             y += through(case.channel(BATCH, 1), interferer**0.5 * torch.randn_like(x[:, :1]))
@@ -67,7 +72,8 @@ def error_rates(slots: int, plot: Path | None) -> None:
     print_header(["SNR for 10% block errors, dB", "true channel", "gpu_mimo", "Sionna's default"])
     curves: dict[str, dict[str, Any]] = {}
     for name, (case, start) in CASES.items():
-        (transmitter, batches), found = draw(case, slots if name in "AB" else slots // 2), []
+        transmitter, batches = draw(case, slots if name in "AB" else slots // 2)
+        found = []
         for (who, receiver), offset in zip(receivers(transmitter).items(), (-1, 0, 4), strict=True):
             rate = cache(partial(block_errors, receiver, batches))
             found.append(threshold(rate, start + offset))
@@ -113,7 +119,8 @@ def speed(rounds: int) -> None:
             gm.sionna.PUSCHReceiver(transmitter, reject_interference=on)._receiver
             for on in (True, False)
         )
-        theirs, noise = nr.PUSCHReceiver(transmitter), torch.tensor(no)
+        theirs = nr.PUSCHReceiver(transmitter)
+        noise = torch.tensor(no)
         estimated = (y, *theirs._channel_estimator(y, noise), noise)
         calls = {
             "ours": partial(llrs, ours, grid),

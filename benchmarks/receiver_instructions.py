@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import argparse
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -101,7 +101,7 @@ def host() -> None:
     print_row("compilations", backend._module.cache_info().currsize)
     for title, name in ("cuBLAS calls", "gemms"), ("uploads", "copies"), ("waits", "syncs"):
         print_row(title, counted(name, call))
-    calls = {
+    calls: dict[str, Callable[[], Any]] = {
         "repeated": call,
         "new": lambda: llrs(case.receiver(273), grid),
         "unit": lambda: grid + grid,

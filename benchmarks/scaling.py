@@ -25,7 +25,9 @@ from gpu_mimo._cli import main as command
 from gpu_mimo._simulation.bench import gram_solve
 from gpu_mimo._simulation.slots import gaussian
 
-M, K, SYMBOLS = 64, 16, 14
+M = 64
+K = 16
+SYMBOLS = 14
 
 
 def megabytes(field: str) -> float:
@@ -41,7 +43,8 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
 
 def working_memory(name: str, count: int) -> float:
     rng = np.random.default_rng(0)
-    channel, received = gaussian(rng, count, M, K), gaussian(rng, SYMBOLS, count, M)
+    channel = gaussian(rng, count, M, K)
+    received = gaussian(rng, SYMBOLS, count, M)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
     if name == "NumPy Gram + solve":

@@ -20,7 +20,8 @@ _BURST = 0.03
 def keep_freed_memory() -> None:
     """Stop glibc returning large blocks, which would charge peers page faults for temporaries."""
     if sys.platform == "linux":
-        mmap_max, trim_threshold = -4, -1
+        mmap_max = -4
+        trim_threshold = -1
         ctypes.CDLL(None).mallopt(mmap_max, 0)
         ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
 

@@ -30,9 +30,11 @@ class Case(NamedTuple):
         configs = []
         for user in range(4):
             config = nr.PUSCHConfig()
-            config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, self.prbs
+            config.carrier.subcarrier_spacing = 30
+            config.carrier.n_size_grid = self.prbs
             config.num_antenna_ports = config.num_layers = config.dmrs.length = self.layers
-            config.dmrs.additional_position, config.tb.mcs_index = 1, self.mcs
+            config.dmrs.additional_position = 1
+            config.tb.mcs_index = self.mcs
             config.dmrs.dmrs_port_set = list(range(user * self.layers, (user + 1) * self.layers))
             config.n_rnti = user + 1
             configs.append(config)
@@ -44,7 +46,8 @@ class Case(NamedTuple):
             model = channels.urban(users, 2, self.antennas // 4, batch, self.kmh)
             links = [model(14, SYMBOL_RATE)]
         else:
-            speed, ends = self.kmh / 3.6, {"num_rx_ant": self.antennas, "num_tx_ant": self.layers}
+            speed = self.kmh / 3.6
+            ends = {"num_rx_ant": self.antennas, "num_tx_ant": self.layers}
             model = TDL(
                 self.model,
                 self.spread_ns * 1e-9,
@@ -60,7 +63,8 @@ class Case(NamedTuple):
         )
 
 
-A, B = Case(32, 1, "UMi"), Case(64, 2, "C")
+A = Case(32, 1, "UMi")
+B = Case(64, 2, "C")
 
 
 def through(h: Any, x: Any) -> Any:
@@ -74,11 +78,13 @@ def noisy(y: Any, snr_db: float) -> tuple[Any, float]:
 
 def threshold(error_rate: Callable[[float], float], start: float, step: float = 0.5) -> float:
     """The SNR of 10% block errors, between the two points of a grid that straddle it."""
-    snr, rate = start, error_rate(start)
+    snr = start
+    rate = error_rate(start)
     step = step if rate > 0.1 else -step
     for _ in range(40):
         next_rate = error_rate(snr + step)
         if (next_rate > 0.1) != (rate > 0.1):
             return snr + step * (rate - 0.1) / (rate - next_rate)
-        snr, rate = snr + step, next_rate
+        snr = snr + step
+        rate = next_rate
     return float("inf")

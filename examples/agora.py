@@ -52,7 +52,8 @@ def main() -> None:
         wrong = np.count_nonzero(abs(gm.modulate(result.bits, "16qam") - sent[:, users]) > 0.01)
         evm = np.linalg.norm(result.symbols - sent[:, users]) / np.linalg.norm(sent[:, users])
         print(f"frame {frame}: users {users}, EVM {evm:.1%}")
-        errors, total = errors + int(wrong), total + result.symbols.size
+        errors = errors + int(wrong)
+        total = total + result.symbols.size
     print(f"{errors} symbol errors in {total:,} on {detector.backend}")
 
 

@@ -13,7 +13,9 @@ from scipy.io.matlab import MatReadError
 
 import gpu_mimo as gm
 
-START, USERS, SYMBOLS = 73, 2, 46
+START = 73
+USERS = 2
+SYMBOLS = 46
 BINS = np.r_[-26:0, 1:27]
 LONG_TRAINING = "++--++-+-++++++--++-+-++++" + "+--++-+-+-----++--+-+-++++"  # IEEE 802.11, by bin
 PILOT_POSITIONS = np.searchsorted(BINS, [7, 21, -21, -7])

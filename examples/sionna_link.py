@@ -18,7 +18,9 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import gpu_mimo.sionna
 
-CARRIER_HZ, STREAMS, BITS_PER_SYMBOL = 3.5e9, 4, 4
+CARRIER_HZ = 3.5e9
+STREAMS = 4
+BITS_PER_SYMBOL = 4
 
 
 def array(antennas: int, pattern: str) -> Any:
@@ -51,7 +53,8 @@ def main() -> None:
     coded = int(grid.num_data_symbols) * BITS_PER_SYMBOL
     encoder = LDPC5GEncoder(coded // 2, coded)
     decoder = LDPC5GDecoder(encoder, hard_out=True)
-    mapper, placer = mapping.Mapper("qam", BITS_PER_SYMBOL), ofdm.ResourceGridMapper(grid)
+    mapper = mapping.Mapper("qam", BITS_PER_SYMBOL)
+    placer = ofdm.ResourceGridMapper(grid)
     demapper = mapping.Demapper("app", "qam", BITS_PER_SYMBOL)
     model = CDL(
         "C", 100e-9, CARRIER_HZ, array(STREAMS, "omni"), array(args.antennas, "38.901"), "uplink"

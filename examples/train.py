@@ -47,7 +47,7 @@ def draw(slots: int) -> Batch:
 
 
 class Denoiser(torch.nn.Module):  # type: ignore[misc]
-    """Convolutions along the subcarriers. It also learns what noise variance to tell the detector."""
+    """Convolutions along the subcarriers. It also learns the noise variance for the detector."""
 
     def __init__(self, width: int = 16) -> None:
         super().__init__()
