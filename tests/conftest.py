@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from emulation import standin
+from emulation import compiler, standin
 from hypothesis import HealthCheck, settings
 
 import gpu_mimo as gm
@@ -40,6 +40,27 @@ def why_unavailable(name):
     except gm.BackendUnavailableError as error:
         return str(error)
     return None
+
+
+def _leaves_out_gpu(config):
+    """Without a GPU its tests are left out in one line; asked for by name, they say why."""
+    return "gpu" not in config.option.markexpr and why_unavailable("cupy") is not None
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # once, before the parallel workers start
+        compiler.drop_old_builds()
+
+
+def pytest_collection_modifyitems(config, items):
+    if _leaves_out_gpu(config):
+        config.hook.pytest_deselected(items=[x for x in items if x.get_closest_marker("gpu")])
+        items[:] = [item for item in items if not item.get_closest_marker("gpu")]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if _leaves_out_gpu(config):
+        terminalreporter.write_line("No GPU, so the tests marked gpu were left out.")
 
 
 def require(name):

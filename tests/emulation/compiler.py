@@ -1,17 +1,22 @@
-"""Compiles CUDA source, unchanged, for the host, and launches it."""
+"""Compiles CUDA source, unchanged, for the host, and launches it.
 
-import atexit
+A build is named after all that went into it, and kept in ``BUILDS``. So the processes of a parallel
+run build each program once between them, and a later run builds only what has changed.
+"""
+
 import ctypes
+import hashlib
 import re
-import shutil
 import struct
 import subprocess
-import tempfile
 import threading
+import time
 from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
+BUILDS = HERE.parent.parent / ".pytest_cache" / "emulation"
+KEPT_SECONDS = 7 * 24 * 3600
 COMMON = ["g++", "-std=c++20", "-U_FORTIFY_SOURCE", "-w", f"-I{HERE}"]
 FIBERS = ["-O1", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
 _one_launch = threading.Lock()
@@ -25,20 +30,36 @@ class KernelFault(Exception):
     pass
 
 
+def drop_old_builds():
+    for path in BUILDS.glob("*"):
+        if time.time() - path.stat().st_mtime > KEPT_SECONDS:
+            path.unlink(missing_ok=True)
+
+
 @cache
-def _folder():
-    folder = tempfile.mkdtemp(prefix="gpu-mimo-emulation-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+def _toolchain():
+    """What every build depends on."""
+    version = subprocess.run(["g++", "--version"], text=True, capture_output=True).stdout
+    return [version, *(path.read_text() for path in sorted(HERE.glob("*.?pp")))]
 
 
 def _compile(arguments, source=None):
-    output = Path(tempfile.mkdtemp(dir=_folder())) / "built"
-    done = subprocess.run(
-        [*COMMON, *arguments, "-o", output], input=source, text=True, capture_output=True
-    )
-    if done.returncode:
-        raise CompileError(done.stderr)
+    import fcntl  # which Windows lacks, where nothing is emulated
+
+    command = [*COMMON, *map(str, arguments)]
+    digest = hashlib.sha256(repr([_toolchain(), command, source]).encode())
+    output = BUILDS / digest.hexdigest()[:32]
+    BUILDS.mkdir(parents=True, exist_ok=True)
+    with output.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not output.exists():
+            partial = output.with_suffix(".partial")
+            command += ["-o", partial]
+            done = subprocess.run(command, input=source, text=True, capture_output=True)
+            if done.returncode:
+                raise CompileError(done.stderr)
+            partial.rename(output)
+        output.touch()
     return output
 
 

@@ -113,7 +113,8 @@ def lifted(name, function):
 
 class Flags:
     def __init__(self, flags):
-        self.c_contiguous, self.f_contiguous = flags.c_contiguous, flags.f_contiguous
+        self.c_contiguous = flags.c_contiguous
+        self.f_contiguous = flags.f_contiguous
 
 
 class DeviceId:
@@ -125,7 +126,8 @@ class ndarray:
     __array_ufunc__ = None
 
     def __init__(self, data, device):
-        self._data, self._device = data, device
+        self._data = data
+        self._device = device
 
     shape = property(lambda self: self._data.shape)
     ndim = property(lambda self: self._data.ndim)
@@ -201,7 +203,8 @@ class ndarray:
             machine.waits += 1
             return
         _require_pinned(arr)
-        source, sent = weakref.ref(arr), arr.tobytes()
+        source = weakref.ref(arr)
+        sent = arr.tobytes()
 
         def check_untouched():
             if source() is None or source().tobytes() != sent:

@@ -59,7 +59,8 @@ def asarray(value, dtype=None):
 
 @recorded("cupyx.empty_pinned")
 def empty_pinned(shape, dtype=float):
-    array, machine = _undefined(shape, dtype), device_array.machine
+    array = _undefined(shape, dtype)
+    machine = device_array.machine
     machine.pinned = [*(ref for ref in machine.pinned if ref() is not None), weakref.ref(array)]
     return array
 
@@ -76,7 +77,8 @@ class Device:
     def __enter__(self):
         if not 0 <= self.id < device_array.machine.devices:
             raise RuntimeError("cudaErrorInvalidDevice")
-        self._before, current.device = current.device, self.id
+        self._before = current.device
+        current.device = self.id
         return self
 
     def __exit__(self, *error):
@@ -86,7 +88,8 @@ class Device:
 class Stream:
     @recorded("cuda.Stream")
     def __init__(self, non_blocking=False):
-        self.pending, self.device = [], current.device
+        self.pending = []
+        self.device = current.device
 
     @staticmethod
     @recorded("cuda.Stream.from_external")
@@ -117,7 +120,8 @@ class Event:
     @recorded("cuda.Event.record")
     def record(self):
         machine = device_array.machine
-        self.tick, self.done = len(machine.launches) + machine.array_operations, False
+        self.tick = len(machine.launches) + machine.array_operations
+        self.done = False
 
     @recorded("cuda.Event.synchronize")
     def synchronize(self):
@@ -165,7 +169,8 @@ class RawModule:
         if not isinstance(options, tuple):
             raise TypeError("options must be a tuple")
         edit = device_array.machine.edit
-        self.code, self.options = edit(code) if edit else code, options
+        self.code = edit(code) if edit else code
+        self.options = options
 
     def _most_threads(self, name):
         bound = re.search(rf"__launch_bounds__\((\w+)[^)]*\)\s+{name}\(", self.code)
@@ -183,7 +188,9 @@ class RawModule:
 
         @recorded("RawKernel.__call__")
         def launch(grid, block, args):
-            (blocks,), (threads,), machine = grid, block, device_array.machine
+            (blocks,) = grid
+            (threads,) = block
+            machine = device_array.machine
             if not (0 < blocks < 2**31 and 0 < threads <= self._most_threads(name)):
                 raise ValueError(f"CUDA_ERROR_INVALID_VALUE: launch of {grid} x {block}")
             if not isinstance(args, tuple) or len(args) != len(kinds):
@@ -204,7 +211,8 @@ def _memory():
 
 
 def _modules():
-    cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
+    cupy = ModuleType("cupy")
+    cupyx = ModuleType("cupyx")
     for name in [*FUNCTIONS.split(), "ascontiguousarray"]:
         setattr(cupy, name, lifted(name, getattr(np, name)))
     runtime = SimpleNamespace(
