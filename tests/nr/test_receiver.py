@@ -1,5 +1,6 @@
 """The 5G receiver, on a transmitter that is written here from the standard, on every back end."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -14,7 +15,8 @@ from gpu_mimo import nr
 
 
 def gold(seed, length):
-    first, second = [1] + [0] * 30, [seed >> i & 1 for i in range(31)]
+    first = [1] + [0] * 30
+    second = [seed >> i & 1 for i in range(31)]
     for n in range(1600 + length):
         first.append(first[n + 3] ^ first[n])
         second.append(second[n + 3] ^ second[n + 2] ^ second[n + 1] ^ second[n])
@@ -63,7 +65,8 @@ def test_every_back_end_gives_the_same(backend, dtype):
     link = Link(prbs=11, dmrs=nr.Dmrs([2, 7, 11]), antennas=5)
     grid = link.grid(10, hertz=200).astype(dtype)
     grid[:, :, :48] += gaussian(link.rng, 14, 48, 1) * gaussian(link.rng, 5)
-    found, expected = link.receive(grid, backend), link.receive(grid, "numpy")
+    found = link.receive(grid, backend)
+    expected = link.receive(grid, "numpy")
     assert found.llrs[0].dtype == np.finfo(dtype).dtype
     assert_close(found.channel, expected.channel, 1e-4)
     for field in "llrs", "sinr_db", "frequency_offset":
@@ -89,7 +92,8 @@ def test_configurations(dmrs, ports, options, prbs):
 @pytest.mark.parametrize("kind", [1, 2])
 def test_offsets_and_unequal_users(kind):
     link = Link([nr.User([n], "16qam") for n in range(4)], 12, nr.Dmrs(type=kind), 16)
-    late, hertz = np.array([-1.5e-6, 0, 1.9e-6, 0.7e-6]), np.array([400, -300, 0, 150])
+    late = np.array([-1.5e-6, 0, 1.9e-6, 0.7e-6])
+    hertz = np.array([400, -300, 0, 150])
     imperfect = {"late": late, "hertz": hertz, "gain": np.array([10, 1, 1, 10])}
     slot = link.receive(link.grid(12, **imperfect))
     assert not any(link.errors(slot))
@@ -125,11 +129,15 @@ def test_an_interferer_is_rejected(decibels):
 def test_bad_samples_erase_what_they_touch(backend):
     link = Link()
     grid = link.grid()
-    grid[0, 5, 7, 2], grid[0, 9, :, 0] = np.nan, np.inf  # data
-    grid[0, 2, :, 1], grid[0, [2, 11], 4, 3] = np.nan, np.nan  # pilots that others stand in for
-    grid[..., 6], grid[..., 7] = 0, np.nan  # dead antennas
+    grid[0, 5, 7, 2] = np.nan  # data
+    grid[0, 9, :, 0] = np.inf
+    grid[0, 2, :, 1] = np.nan  # pilots that others stand in for
+    grid[0, [2, 11], 4, 3] = np.nan
+    grid[..., 6] = 0  # dead antennas
+    grid[..., 7] = np.nan
     grid[0, :, 24:] = np.nan
-    slot, touched = link.receive(grid, backend), np.zeros(link.data.shape, bool)
+    slot = link.receive(grid, backend)
+    touched = np.zeros(link.data.shape, bool)
     touched[5, 7] = touched[9] = touched[:, 24:] = True
     assert_array_equal(slot.valid[2][0], ~touched[link.data])
     assert all(np.isfinite(llrs).all() for llrs in slot.llrs)
@@ -166,7 +174,8 @@ def test_scale_and_no_noise(gain, snr_db):
 @on_cpus
 def test_batches(backend, monkeypatch):
     link = Link(slots=range(6))
-    grid, receiver = link.grid(10), nr.Receiver(**link.settings, backend=backend)
+    grid = link.grid(10)
+    receiver = nr.Receiver(**link.settings, backend=backend)
     alone = receiver.receive(grid[4], 4)
     monkeypatch.setattr("gpu_mimo.nr._batches._HOST_BYTES", 600_000)
     monkeypatch.setattr("gpu_mimo.nr._equalizer._HOST_BYTES", 1)
@@ -229,3 +238,14 @@ def test_the_demo(command):
     assert len(rows) == 8 and not rows[:, -1].any()
     assert_allclose(rows[:, 2] - rows[:, 1], 10 * np.log10(32 - 8), atol=2.5)  # the array's gain
     assert "12 layers" in command("demo", "--uplink", "--users", 13, fails=True)
+
+
+def test_a_receiver_pickles_as_its_settings():
+    link = Link(prbs=51, prb_start=1, carrier_prbs=52)
+    receiver = link.receiver("numpy", method="ep", iterations=3)
+    grid = link.grid()
+    slot = receiver.receive(grid)
+    pickled = pickle.dumps(receiver)
+    assert len(pickled) < 2000
+    assert_array_equal(pickle.loads(pickled).receive(grid).llrs[0], slot.llrs[0])
+    assert_array_equal(pickle.loads(pickle.dumps(slot)).llrs[0], slot.llrs[0])

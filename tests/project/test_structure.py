@@ -5,11 +5,15 @@ import graphlib
 import importlib.util
 import pickle
 
+import numpy as np
 from conftest import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import link
 
 # Each part may import only from those before it.
-LAYERS = "_core _backends _result _gradients _dask _detector _functions ofdm nr sionna _simulation _files _cli"
+LAYERS = """
+_core _backends _result _gradients _dask _detector _functions ofdm nr sionna _simulation _files _cli
+"""
 
 
 def imports():
@@ -30,7 +34,8 @@ def imports():
 
 
 def test_imports_run_one_way():
-    order, sorter = LAYERS.split(), graphlib.TopologicalSorter()
+    order = LAYERS.split()
+    sorter = graphlib.TopologicalSorter()
     for importer, imported in imports():
         sorter.add(importer, imported)
         upper, lower = (name.split(".")[1] for name in (importer, imported))
@@ -50,3 +55,15 @@ def test_a_detector_pickled_by_the_first_release():
     channel, received, _, bits = link(0, 12, 5, noise=0.01)
     assert repr(detector) == "Detector('mmse-sic', '16qam', backend='numpy')"
     assert (detector.detect(channel, received, 0.01).bits == bits).all()
+
+
+def test_a_receiver_and_a_slot_pickled_with_all_their_workings():
+    """Commit d6a52e0 wrote the file, with the slot's fields as it gave them."""
+    saved = pickle.loads((ROOT / "tests/project/pickles/uplink.pickle").read_bytes())
+    assert saved["receiver"].method == "mmse-sic"
+    again = saved["receiver"].receive(saved["grid"], slot=3)
+    for found, sent in zip(again.bits, saved["bits"], strict=True):
+        assert_array_equal(found, sent)
+    for name, expected in saved["fields"].items():
+        found = getattr(saved["slot"], name)
+        assert_allclose(np.hstack([*found]), np.hstack([*expected]), rtol=1e-5, err_msg=name)

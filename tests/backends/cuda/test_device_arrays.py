@@ -30,7 +30,8 @@ def test_detect(backend, method, noise, noise_on_device):
     expected = gm.Detector(method, "16qam", "numpy").detect(channel, received, **noise)
     if noise_on_device:
         noise = {name: cupy.asarray(value) for name, value in noise.items()}
-    h, y = cupy.asarray(channel), cupy.asarray(np.repeat(received, 2, -1))[..., ::2]
+    h = cupy.asarray(channel)
+    y = cupy.asarray(np.repeat(received, 2, -1))[..., ::2]
     detector = gm.Detector(method, "16qam", backend)
     prepared = detector.prepare(h, **noise), detector.prepare(channel, **noise)
     for result in detector.detect(h, y, **noise), *(each.detect(y) for each in prepared):
@@ -62,8 +63,12 @@ def test_functions(backend):
 def test_bad_noise_on_the_device_erases(backend):
     cupy = sys.modules["cupy"]
     channel, received, *_ = link(2, 12, 5)
-    variance, covariance = np.ones((5, 12)), np.tile(np.eye(12), (5, 1, 1))
-    variance[1, 3], variance[4, 0], covariance[1, 0, 1], covariance[4] = -1, np.nan, 0.5, 0
+    variance = np.ones((5, 12))
+    covariance = np.tile(np.eye(12), (5, 1, 1))
+    variance[1, 3] = -1
+    variance[4, 0] = np.nan
+    covariance[1, 0, 1] = 0.5
+    covariance[4] = 0
     for noise in {"noise_var": cupy.asarray(variance)}, {"noise_cov": cupy.asarray(covariance)}:
         result = gm.Detector(backend=backend).detect(cupy.asarray(channel), received, **noise)
         assert result.valid.get().any(axis=(0, 2)).tolist() == [True, False, True, True, False]
@@ -71,7 +76,8 @@ def test_bad_noise_on_the_device_erases(backend):
 
 @pytest.mark.parametrize("shape", [(), (3,)])
 def test_subnormal_noise_is_still_noise(backend, shape):
-    cupy, gain = sys.modules["cupy"], np.float32(2.0**-70)
+    cupy = sys.modules["cupy"]
+    gain = np.float32(2.0**-70)
     channel, received, *_ = link(3, 3, 3, noise=0.5)
     expected = gm.Detector("mmse", backend="numpy").detect(channel, received, 0.5)
     arrays = channel * gain, received * gain, np.full(shape, 2.0**-141, "f4")
@@ -83,7 +89,8 @@ def test_subnormal_noise_is_still_noise(backend, shape):
 def test_noiseless_and_dead_antennas(backend):
     channel, received, *_ = link(4, 12, 5, noise=0.1)
     noise = np.tile(np.r_[0, np.inf, np.full(10, 0.1)], (5, 1))
-    noise[1], noise[2] = 0, np.inf
+    noise[1] = 0
+    noise[2] = np.inf
     expected = gm.Detector("mmse", backend="numpy").detect(channel, received, noise)
     arrays = map(sys.modules["cupy"].asarray, (channel, received, noise))
     result = gm.Detector("mmse", backend=backend).detect(*arrays)

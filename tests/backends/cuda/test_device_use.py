@@ -31,8 +31,10 @@ def names(machine):
 @pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic"])
 def test_a_slot_takes_two_launches(machine, cupy, method):
     channel, received, *_ = link(0, 64, 16, symbols=14)
-    h, y = cupy.asarray(channel), cupy.asarray(received)
-    inputs, detector = machine.used, gm.Detector(method, "16qam", "cuda")
+    h = cupy.asarray(channel)
+    y = cupy.asarray(received)
+    inputs = machine.used
+    detector = gm.Detector(method, "16qam", "cuda")
     result = detector.detect(h, y, 0.1)
     assert names(machine) == ["eliminate"]
     kept = 8 + 4 * (method == "mmse-sic")  # bytes of a symbol, and of its own deviation
@@ -49,7 +51,8 @@ def test_device_arrays_never_wait(machine, cupy, name, method):
     channel, received, *_ = link(1, 12, 5)
     detector = gm.Detector(method, "16qam", name)
     with cupy.cuda.Stream() as stream:
-        h, y = cupy.asarray(channel), cupy.asarray(received)
+        h = cupy.asarray(channel)
+        y = cupy.asarray(received)
         for noise in [
             {"noise_var": 0.1},
             {"noise_var": cupy.ones((3, 1, 1))},
@@ -75,6 +78,23 @@ def test_noise_on_the_device_takes_four_launches(machine, cupy, method, shape):
     h, y, noise = map(cupy.asarray, (*link(0, 12, 5)[:2], np.ones(shape, "f4")))
     every_field(gm.Detector(method, "16qam", "cuda").detect(h, y, noise))
     assert (len(machine.launches), machine.array_operations, machine.waits) == (4, 0, 0)
+
+
+@pytest.mark.parametrize("method", ["zf", "mmse"])
+def test_noise_for_each_resource_block_takes_no_more(machine, cupy, method):
+    channel, received, *_ = link(0, 12, 5, systems=6)
+    variances = np.array([0.1, 2], "f4")
+    h = cupy.asarray(channel.reshape(2, 3, 12, 5))
+    y = cupy.asarray(received.reshape(3, 2, 3, 12))
+    noise = cupy.asarray(variances.reshape(2, 1, 1))
+    result = gm.Detector(method, "16qam", "cuda").detect(h, y, noise)
+    every_field(result)
+    assert (len(machine.launches), machine.array_operations, machine.waits) == (4, 0, 0)
+    for block, variance in enumerate(variances):
+        part = slice(3 * block, 3 * block + 3)
+        symbols, errors = linear(method, channel[part], received[:, part], variance * np.eye(12))
+        assert_close(result.symbols.get()[:, block], symbols, 2e-5)
+        assert_close(result.noise_var.get()[0, block], errors, 2e-5)
 
 
 @pytest.mark.parametrize("m", [12, 130])
@@ -117,7 +137,8 @@ def test_prepared_keeps_its_gpu(machine, cupy, name):
 
 def test_unpickling_needs_no_gpu(machine):
     channel, received, sent, _ = link(0, 12, 5)
-    pickled, machine.devices = pickle.dumps(gm.Detector(backend="cuda")), 0
+    pickled = pickle.dumps(gm.Detector(backend="cuda"))
+    machine.devices = 0
     passed_on = pickle.dumps(pickle.loads(pickled))
     with pytest.raises(gm.BackendUnavailableError, match="no GPU"):
         pickle.loads(passed_on).detect(channel, received)
@@ -153,7 +174,8 @@ def test_the_device_is_selectable(machine, cupy, name):
     result = gm.Detector("zf", "16qam", name, device=1).detect(channel, received, 1)
     assert_close(result.symbols, sent, 1e-5)
     with cupy.cuda.Device(1):
-        h, y = cupy.asarray(channel), cupy.asarray(received)
+        h = cupy.asarray(channel)
+        y = cupy.asarray(received)
     result = gm.Detector("zf", "16qam", name).detect(h, y, 1)
     assert (
         result.llrs.device.id
@@ -173,7 +195,9 @@ def test_the_device_is_selectable(machine, cupy, name):
 
 def test_tensors_on_a_gpu_use_their_stream(machine, cupy, monkeypatch):
     class Tensor:
-        requires_grad, is_cuda, dtype = False, True, "torch.complex64"
+        requires_grad = False
+        is_cuda = True
+        dtype = "torch.complex64"
         device = SimpleNamespace(type="cuda", index=0)
 
         def __init__(self, array):

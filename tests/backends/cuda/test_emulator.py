@@ -6,25 +6,30 @@ import sys
 import numpy as np
 import pytest
 from emulation.compiler import KernelFault
-from reference import assert_close, link
+from reference import assert_close, gaussian, link
+from uplinks import Link
 
 import gpu_mimo as gm
 from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
 from gpu_mimo._core.backend import Spec
 
 pytestmark = pytest.mark.emulated
-ADDRESS, THREAD = "address,undefined", "thread"
+ADDRESS = "address,undefined"
+THREAD = "thread"
 
 
 def exercise(method="mmse", m=13, k=5):
     """Every kernel, with a system that needs scaling and one that needs a second pass."""
-    cupy, nonlinear = sys.modules["cupy"], method not in ("zf", "mmse")
+    cupy = sys.modules["cupy"]
+    nonlinear = method not in ("zf", "mmse")
     channel, received, *_ = link(0, m, k, systems=3, symbols=3 if nonlinear else 17, noise=0.1)
     channel[0, :, 0] *= 300
     channel[1, :, 1] += 3 * channel[1, :, 0]
     settings = {"iterations": 2} if method == "ep" else {}
     ours, plain = (gm.Detector(method, "16qam", name, **settings) for name in ("cuda", "numpy"))
-    h, y, streams = cupy.asarray(channel), cupy.asarray(received), [k - 1, 0]
+    h = cupy.asarray(channel)
+    y = cupy.asarray(received)
+    streams = [k - 1, 0]
     noises = {"noise_var": np.linspace(0.1, 1, m)}, {"noise_cov": np.eye(m, dtype="c8") + 0.5}
     late = {"noise_var": np.linspace(1e-9, 1, len(received))[:, None, None]}
     for noise in late if method == "zf" else noises[0], noises[1]:
@@ -58,12 +63,27 @@ def test_kernels_are_clean(machine, sanitizer, method, m, k):
     exercise(method, m, k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
-def test_the_receivers_kernels_are_clean(machine, sanitizer):
-    machine.sanitizer, grid = sanitizer, np.tile(link(0, 3, 1, systems=12)[1][0], (14, 1, 1))
-    ours, plain = (gm.nr.Receiver([gm.nr.User([1])], 1, backend=name) for name in ("cuda", "numpy"))
-    grid = grid / 10 + ours.dmrs_grid()
-    assert_close(ours.receive(grid).llrs[0], plain.receive(grid).llrs[0], 1e-3)
+@pytest.mark.parametrize(
+    ("method", "prbs", "dmrs", "is_jammed"),
+    [
+        ("mmse", 1, gm.nr.Dmrs([2]), False),
+        ("mmse-sic", 3, gm.nr.Dmrs([2, 11]), True),
+        ("ep", 1, gm.nr.Dmrs([2, 8], type=2, length=2), True),
+    ],
+)
+def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs, is_jammed):
+    machine.sanitizer = sanitizer
+    users = [gm.nr.User([0], "16qam"), gm.nr.User([1], "qpsk")]
+    uplink = Link(users, prbs, dmrs, antennas=5, method=method)
+    grid = uplink.grid(25, hertz=100)
+    if is_jammed:
+        grid += gaussian(uplink.rng, *grid.shape[:3], 1) * gaussian(uplink.rng, 5)
+    grid[0, 5, 7] = np.nan
+    found = uplink.receive(grid, "cuda")
+    assert_close(found.symbols[0], uplink.receive(grid, "numpy").symbols[0], 1e-3)
+    assert "settle" in [name for name, *_ in machine.launches]
 
 
 def test_those_sizes_cover_every_kind_of_team():
@@ -77,7 +97,8 @@ def without(barrier, reason):
 
 
 PIVOT = without("meet<team>()", "the pivot is published")
-RACE, OVERFLOW = (KernelFault, "data race"), (KernelFault, "out of bounds|overflow")
+RACE = (KernelFault, "data race")
+OVERFLOW = (KernelFault, "out of bounds|overflow")
 WRONG = AssertionError, "Not equal"
 
 
@@ -137,7 +158,8 @@ SOURCE = (
 )
 def test_the_stand_in_refuses(machine, misuse, message):
     cupy = sys.modules["cupy"]
-    fill, x = cupy.RawModule(code=SOURCE).get_function("fill"), cupy.zeros(4, "f4")
+    fill = cupy.RawModule(code=SOURCE).get_function("fill")
+    x = cupy.zeros(4, "f4")
     fill((1,), (32,), (x, np.int32(3)))
     assert x.tolist() == [1, 1, 1, 0]
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):

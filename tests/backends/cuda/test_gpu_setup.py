@@ -14,7 +14,9 @@ from gpu_mimo._cli import main
 
 @pytest.mark.emulated
 def test_cuda_13_on_an_old_gpu(machine, capsys):
-    machine.capability, machine.runtime, machine.nvrtc = "70", 13000, (13, 0)
+    machine.capability = "70"
+    machine.runtime = 13000
+    machine.nvrtc = (13, 0)
     with pytest.warns(RuntimeWarning, match=r"compute capability 7\.0.*cuda12"):
         assert gm.Detector().backend in ("native", "numpy")
     main(["doctor"])

@@ -61,8 +61,10 @@ def test_the_gil_is_released():
     # With thread switching off, the watcher can only run while this thread has let go of the GIL.
     plan = native._plan("portable", native.Spec(CHANNEL.dtype, 33, 7))
     channel = np.tile(CHANNEL, (20, 1, 1))[None, None, :, None]
-    sigma, deviation = np.ones((1, 1, 1, 1), "f4"), np.zeros((*channel.shape[:4], 7), "f4")
-    go, seen = threading.Event(), []
+    sigma = np.ones((1, 1, 1, 1), "f4")
+    deviation = np.zeros((*channel.shape[:4], 7), "f4")
+    go = threading.Event()
+    seen = []
     watcher = threading.Thread(target=lambda: go.wait() and seen.append(deviation.flat[-1]))
     watcher.start()
     interval = sys.getswitchinterval()
