@@ -17,7 +17,8 @@ def compound(array, part=None, names=("real", "imag")):
     if array.dtype.kind != "c":
         return array
     packed = np.empty(array.shape, [(name, part or array.real.dtype) for name in names])
-    packed[names[0]], packed[names[1]] = array.real, array.imag
+    packed[names[0]] = array.real
+    packed[names[1]] = array.imag
     return packed
 
 

@@ -61,7 +61,8 @@ def covariance_of(noise_var, m):
 
 def linear(method, channel, received, covariance):
     """Unbiased symbols and their error variances."""
-    h, y = channel.astype(complex), received.astype(complex)
+    h = channel.astype(complex)
+    y = received.astype(complex)
     matched = hermitian(h) @ np.linalg.inv(covariance)
     gram = matched @ h
     error = np.linalg.inv(gram + np.eye(h.shape[-1]) * (method == "mmse"))
@@ -85,7 +86,9 @@ def successive(method, channel, received, noise_var, modulations):
     The estimates' errors are a triangle times independent parts, one for each stream. A decision
     scales its stream's part by the ratio of the variances after and before it.
     """
-    h, (m, k), mmse = channel.astype(complex), channel.shape, method == "mmse"
+    h = channel.astype(complex)
+    m, k = channel.shape
+    mmse = method == "mmse"
     stacked = np.vstack([h / noise_var**0.5, np.eye(k) * mmse])
     order = []
     while len(order) < k:
@@ -96,15 +99,19 @@ def successive(method, channel, received, noise_var, modulations):
     q, r = np.linalg.qr(stacked[:, order])
     triangle = np.linalg.inv(r)
     points = [constellation(name)[0] for name in np.broadcast_to(modulations, k)]
-    symbols, variance = np.zeros((len(received), k), complex), np.zeros((len(received), k))
+    symbols = np.zeros((len(received), k), complex)
+    variance = np.zeros((len(received), k))
     for s, y in enumerate(received):
-        x, parts = triangle @ hermitian(q[:m]) @ y / noise_var**0.5, np.ones(k)
+        x = triangle @ hermitian(q[:m]) @ y / noise_var**0.5
+        parts = np.ones(k)
         for j, stream in reversed(list(enumerate(order))):
             error = abs(triangle[j]) ** 2 @ parts
             bias = 1 - min(error, (abs(triangle[j]) ** 2).sum()) * mmse
-            symbols[s, stream], variance[s, stream] = x[j] / bias, error / bias
+            symbols[s, stream] = x[j] / bias
+            variance[s, stream] = error / bias
             mean, spread = moments(x[j] / bias, error / bias, points[stream])
-            x, parts[j] = x + triangle[:, j] / triangle[j, j] * (mean - x[j]), spread / error
+            x = x + triangle[:, j] / triangle[j, j] * (mean - x[j])
+            parts[j] = spread / error
     return symbols, variance
 
 
@@ -113,13 +120,16 @@ def propagation(channel, y, noise_var, modulations, iterations):
 
     Returns the last cavity's means and variances, (K, 2) for the two real axes. BPSK has one.
     """
-    k, bpsk = channel.shape[1], "bpsk" in modulations
+    k = channel.shape[1]
+    bpsk = "bpsk" in modulations
     h = channel.astype(complex) * ((1 + 1j) / 2**0.5 if bpsk else 1)
     h = h if bpsk else np.stack([h, 1j * h], -1).reshape(len(h), -1)
-    gram, matched = 2 * (hermitian(h) @ h).real / noise_var, 2 * (hermitian(h) @ y).real / noise_var
+    gram = 2 * (hermitian(h) @ h).real / noise_var
+    matched = 2 * (hermitian(h) @ y).real / noise_var
     levels = [np.unique(constellation(name)[0].real) for name in np.broadcast_to(modulations, k)]
     levels = [np.array([-1, 1])] * k if bpsk else [each for each in levels for _ in range(2)]
-    precision, shift = np.full(len(gram), 1.0 if bpsk else 2.0), np.zeros(len(gram))
+    precision = np.full(len(gram), 1.0 if bpsk else 2.0)
+    shift = np.zeros(len(gram))
     for _ in range(iterations):
         covariance = np.linalg.inv(gram + np.diag(precision))
         variance = 1 / (1 / covariance.diagonal() - precision)

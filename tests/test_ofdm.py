@@ -42,7 +42,8 @@ def test_demodulate_inverts_a_transmitter(place):
 
 def test_estimate_channel_is_least_squares(place):
     rng = np.random.default_rng(1)
-    pilots, received = gaussian(rng, 5, 6, 3), gaussian(rng, 2, 5, 6, 4)
+    pilots = gaussian(rng, 5, 6, 3)
+    received = gaussian(rng, 2, 5, 6, 4)
     expected = np.einsum("fks,bsfm->bfmk", np.linalg.pinv(pilots.swapaxes(0, 1)), received)
     assert_close(place.back(ofdm.estimate_channel(place(received), pilots)), expected, 1e-5)
 
@@ -60,7 +61,8 @@ def test_a_silent_stream_gets_a_zero_column(place):
     "pattern", [[[1, 0], [0, 1]], [[1, 1], [0, 0], [1, -1], [0, 0]], [[1], [0]]]
 )
 def test_combs_and_cover_codes_across_frequency(place, pattern):
-    rng, span = np.random.default_rng(4), len(pattern)
+    rng = np.random.default_rng(4)
+    span = len(pattern)
     pilots = (np.resize(pattern, (14, len(pattern[0]))) * gaussian(rng, 14, 1))[None]
     channel = gaussian(rng, 2, 5, pilots.shape[-1])[np.arange(14) // 8]  # it changes between runs
     received = place(np.einsum("fmk,sfk->sfm", channel, pilots).astype("c8"))
@@ -70,7 +72,8 @@ def test_combs_and_cover_codes_across_frequency(place, pattern):
 
 
 def test_a_prefix_for_each_symbol(place):
-    grid, prefixes = gaussian(np.random.default_rng(5), 5, 16, 2), [7, 4, 4]
+    grid = gaussian(np.random.default_rng(5), 5, 16, 2)
+    prefixes = [7, 4, 4]
     tones = (np.exp(2j * np.pi * np.outer(range(-n, 16), range(16)) / 16) / 4 for n in prefixes * 2)
     samples = np.concatenate([each @ symbol for each, symbol in zip(tones, grid, strict=False)]).T
     assert_close(place.back(ofdm.demodulate(place(samples), 16, prefixes)), grid, 1e-6)

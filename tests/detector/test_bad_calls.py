@@ -5,7 +5,8 @@ import pytest
 
 import gpu_mimo as gm
 
-H, Y = np.ones((7, 4, 2)), np.ones((3, 7, 4))
+H = np.ones((7, 4, 2))
+Y = np.ones((3, 7, 4))
 SKEWED = np.tile(np.eye(4, dtype=complex), (7, 1, 1))
 SKEWED[5, 0, 1] = SKEWED[5, 1, 0] = 0.1j
 

@@ -26,8 +26,11 @@ def test_values_that_are_not_finite(backend, method, m, k):
     channel, received, sent, _ = link(0, m, k, systems=21, noise=0.01)
     detector = gm.Detector(method, "16qam", backend)
     clean = detector.detect(channel, received, 0.01)
-    channel[2, 0, 0], channel[7, -1, -1], channel[20, 3, 1] = np.nan, np.inf, complex(1, np.nan)
-    received[0, 4, 0], received[2, 11, -1] = np.nan, complex(0, -np.inf)
+    channel[2, 0, 0] = np.nan
+    channel[7, -1, -1] = np.inf
+    channel[20, 3, 1] = complex(1, np.nan)
+    received[0, 4, 0] = np.nan
+    received[2, 11, -1] = complex(0, -np.inf)
     erased = np.zeros(sent.shape, bool)
     erased[:, [2, 7, 20]] = erased[0, 4] = erased[2, 11] = True
     prepared = detector.prepare(channel, 0.01)
@@ -42,7 +45,8 @@ def test_constant_and_zero_matrices_in_a_good_batch(backend, m, k, value):
     channel, received, sent, _ = link(1, m, k)
     detector = gm.Detector("zf", "16qam", backend)
     clean = detector.detect(channel, received, 0.01)
-    channel[1], channel[3] = value, 0
+    channel[1] = value
+    channel[3] = 0
     erased = np.zeros(sent.shape, bool)
     erased[:, [1, 3]] = True
     result = detector.detect(channel, received, 0.01)
@@ -60,7 +64,8 @@ def test_dependent_columns(backend, method, noise, m, k, dtype):
     channel[1, :, 0] = 0
     channel[2, :, 0] = (0.3 - 2j) * channel[2, :, 4]
     channel[3, :, 2] = channel[3, :, 0] - 0.7j * channel[3, :, 4]
-    channel[4, :, [0, 2]], channel[4, :, 1] = channel[4, :, 3], 0
+    channel[4, :, [0, 2]] = channel[4, :, 3]
+    channel[4, :, 1] = 0
     erased = np.zeros(sent.shape, bool)
     for system, streams in enumerate([[1, 3], [0], [0, 4], [0, 2, 4], [0, 1, 2, 3]]):
         erased[:, system, streams] = True
@@ -97,7 +102,8 @@ def test_mmse_with_more_streams_than_antennas(backend, noise):
 @pytest.mark.parametrize("noise", [0, 1e-40])
 def test_exact_points_without_noise(backend, method, noise):
     channel, received, _, bits = link(5, 12, 5)
-    channel[0], received[:, 0] = np.eye(12, 5), 0
+    channel[0] = np.eye(12, 5)
+    received[:, 0] = 0
     received[:, 0, :5] = gm.modulate(bits[:, 0], "16qam")
     result = gm.Detector(method, "16qam", backend).detect(channel, received, noise)
     assert result.valid.all() and np.isfinite(result.llrs).all()
@@ -156,7 +162,8 @@ def test_covariance_that_is_not_positive_definite(backend, method):
     root[1, :, 11:] = 0
     covariance = root @ ref.hermitian(root)
     covariance[2] *= -1
-    covariance[3], covariance[5, 2, 2] = 0, np.nan
+    covariance[3] = 0
+    covariance[5, 2, 2] = np.nan
     erased = np.zeros(sent.shape, bool)
     erased[:, [1, 2, 3, 5]] = True
     detector = gm.Detector(method, "16qam", backend)

@@ -39,7 +39,8 @@ def test_symbols_and_variances(backend, method, m, k, dtype):
 @pytest.mark.parametrize("m", [64, 16])
 @pytest.mark.parametrize("condition", [2, 4, 1e1, 1e2, 1e3, 1e4, 1e5])
 def test_error_is_within_twice_that_of_lapack(backend, m, condition):
-    rng, k = np.random.default_rng(1), 16
+    rng = np.random.default_rng(1)
+    k = 16
     spreads = np.geomspace(1, 1 / condition, k), np.r_[1, np.full(k - 1, 1 / condition)]
     for spread in spreads:
         channel = ref.conditioned(rng, 48, m, k, spread)
@@ -183,12 +184,11 @@ def test_many_vectors_share_a_channel(backend, method, m, k, streams):
     symbols = ref.linear(method, channel, received, ref.covariance_of(noise, m))[0][
         ..., streams or range(k)
     ]
-    received[40, 2, 0], symbols[40, 2] = np.inf, 0
+    received[40, 2, 0] = np.inf
+    symbols[40, 2] = 0
     blocks = np.ascontiguousarray(received.reshape(7, 11, 3, m).swapaxes(1, 2))
-    detector, options = (
-        gm.Detector(method, backend=backend),
-        {"noise_var": noise[:, None], "streams": streams},
-    )
+    detector = gm.Detector(method, backend=backend)
+    options = {"noise_var": noise[:, None], "streams": streams}
     prepared = detector.prepare(channel[:, None], **options)
     for result in detector.detect(channel[:, None], blocks, **options), prepared.detect(blocks):
         assert_close(result.symbols.swapaxes(1, 2).reshape(symbols.shape), symbols, 2e-5)
@@ -219,6 +219,7 @@ def test_prepared_outlives_its_inputs(backend):
     channel, received, sent, _ = link(11, 12, 5)
     noise = np.linspace(1, 2, 12, dtype=np.float32)
     prepared = gm.Detector(backend=backend).prepare(channel, noise)
-    channel[:], noise[:] = np.nan, np.nan
+    channel[:] = np.nan
+    noise[:] = np.nan
     for y, x in zip(received, sent, strict=True):
         assert_close(prepared.detect(y).symbols, x, 1e-5)

@@ -37,10 +37,8 @@ def test_propagation_follows_the_equations(backend, m, k, modulation, noise, dty
         [ref.llrs(symbols, 2 * each, modulation) for each in variance.T.swapaxes(1, 3)], -1
     )
     llrs = llrs[..., np.arange(llrs.shape[-2]), np.arange(llrs.shape[-2]) % llrs.shape[-1]]
-    detector, tolerance = (
-        gm.Detector("ep", modulation, backend, iterations=iterations),
-        1e-4 if dtype == "c8" else 1e-9,
-    )
+    detector = gm.Detector("ep", modulation, backend, iterations=iterations)
+    tolerance = 1e-4 if dtype == "c8" else 1e-9
     prepared = detector.prepare(channel, noise)
     for result in detector.detect(channel, received, noise), prepared.detect(received):
         assert_close(result.symbols, symbols, tolerance)

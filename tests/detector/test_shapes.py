@@ -17,7 +17,8 @@ import gpu_mimo as gm
 
 def check_batch(backend, method, systems, vectors, levels=()):
     rng = np.random.default_rng(0)
-    channel, received = gaussian(rng, *systems, 5, 3), gaussian(rng, *vectors, 5)
+    channel = gaussian(rng, *systems, 5, 3)
+    received = gaussian(rng, *vectors, 5)
     noise = rng.uniform(0.1, 1, (*levels, 1))
     symbols, variance = ref.linear(method, channel, received, ref.covariance_of(noise, 5))
     detector = gm.Detector(method, "qpsk", backend)
@@ -84,7 +85,8 @@ def test_equal_lengths_do_not_change_the_meaning(backend):
 
 def test_a_broadcast_channel_is_eliminated_once(backend, monkeypatch):
     channel, received, sent, _ = link(1, 5, 3, systems=4, symbols=6)
-    detector, seen = gm.Detector(backend=backend), []
+    detector = gm.Detector(backend=backend)
+    seen = []
     kind = type(detector._placement.backend)
 
     def counting(self, spec, layout, channel, *rest, original=kind.detect):
@@ -148,7 +150,8 @@ def test_promotion(backend, first, second, expected):
 
 @pytest.mark.parametrize(("systems", "vectors"), [((0,), (3, 0)), ((4,), (0, 4)), ((0, 1), (2,))])
 def test_empty_batch(backend, systems, vectors):
-    channel, received = np.ones((*systems, 5, 3), "c8"), np.ones((*vectors, 5), "c8")
+    channel = np.ones((*systems, 5, 3), "c8")
+    received = np.ones((*vectors, 5), "c8")
     shape = (*np.broadcast_shapes(systems, vectors), 3)
     detector = gm.Detector("mmse", "16qam", backend)
     for noise in 0.1, np.ones((*systems, 5)):

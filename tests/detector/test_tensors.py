@@ -22,17 +22,21 @@ def tensor(request):
 
 
 def test_tensors_in_tensors_out(tensor):
-    h, y, detector = tensor(CHANNEL), tensor(RECEIVED), gm.Detector("mmse", "16qam")
+    h = tensor(CHANNEL)
+    y = tensor(RECEIVED)
+    detector = gm.Detector("mmse", "16qam")
     expected = detector.detect(CHANNEL, RECEIVED, 0.1)
     for result in detector.detect(h, y, tensor(0.1)), detector.prepare(h, 0.1).detect(y):
         for field in "symbols", "valid", "noise_var", "llrs", "bits":
-            found, wanted = getattr(result, field), getattr(expected, field)
+            found = getattr(result, field)
+            wanted = getattr(expected, field)
             assert found.device == h.device and found.cpu().numpy().dtype == wanted.dtype
             assert_close(found.cpu().numpy() * 1.0, wanted * 1.0, 1e-5)
 
 
 def test_functions(tensor):
-    h, y = tensor(CHANNEL), tensor(RECEIVED)
+    h = tensor(CHANNEL)
+    y = tensor(RECEIVED)
     for result in [
         gm.solve(h, y),
         gm.estimate_noise(h[0], y[0, 0]),
@@ -47,7 +51,8 @@ def test_functions(tensor):
 
 
 def test_lazy_views_are_read_right(tensor):
-    h, y = tensor(CHANNEL.conj()).conj(), tensor(RECEIVED)
+    h = tensor(CHANNEL.conj()).conj()
+    y = tensor(RECEIVED)
     assert h.is_conj()
     assert_close(gm.solve(h, y).cpu().numpy(), SENT, 1e-5)
     negated = tensor([[2j]]).conj().imag

@@ -22,11 +22,9 @@ CONSTELLATIONS = {
 @pytest.mark.parametrize("method", ["zf", "mmse"])
 @pytest.mark.parametrize("kind", ["number", "by antenna", "by symbol", "covariance"])
 def test_any_points(backend, points, method, kind):
-    rng, width, energy = (
-        np.random.default_rng(0),
-        len(points).bit_length() - 1,
-        np.mean(abs(points) ** 2),
-    )
+    rng = np.random.default_rng(0)
+    width = len(points).bit_length() - 1
+    energy = np.mean(abs(points) ** 2)
     index = rng.integers(len(points), size=(3, 7, 3))
     labels = np.arange(len(points))[:, None] >> np.arange(width)[::-1] & 1
     assert_close(gm.modulate(labels[index], points), points[index], 1e-7)
@@ -36,13 +34,16 @@ def test_any_points(backend, points, method, kind):
     noise = energy * rng.uniform(0.2, 1, shape)
     covariance = ref.covariance_of(noise, 5) + 0.1 * energy * (kind == "covariance")
     symbols, variance = ref.linear(method, channel * energy**0.5, received, covariance)
-    symbols, variance = symbols * energy**0.5, variance * energy
+    symbols = symbols * energy**0.5
+    variance = variance * energy
     distance = abs(symbols[..., None] - points) ** 2 / variance[..., None]
     llrs = np.stack(
         [distance[..., b == 1].min(-1) - distance[..., b == 0].min(-1) for b in labels.T], -1
     )
 
-    received[1, 2, 0], llrs[1, 2], variance[1, 2] = np.nan, 0, np.inf
+    received[1, 2, 0] = np.nan
+    llrs[1, 2] = 0
+    variance[1, 2] = np.inf
     detector = pickle.loads(pickle.dumps(gm.Detector(method, points[:, None], backend)))
     result = detector.detect(
         channel,
@@ -132,15 +133,15 @@ def test_parts_are_joined(part, whole):
 @pytest.mark.parametrize("samples", [12, 100])
 def test_a_covariance_from_few_samples_rejects_an_interferer(backend, decibels, samples):
     rng = np.random.default_rng(2)
-    jammer, user = 10 ** (decibels / 20) * gaussian(rng, 9, 32, 1), gaussian(rng, 9, 32, 1)
+    jammer = 10 ** (decibels / 20) * gaussian(rng, 9, 32, 1)
+    user = gaussian(rng, 9, 32, 1)
     residuals = gaussian(rng, 9, samples, 1) * jammer.mT + gaussian(rng, 9, samples, 32)
     residuals[0, 3, 5] = np.nan
     covariance = gm.estimate_covariance(residuals, backend=backend).astype(complex)
-    truth, weights = (
-        jammer.astype(complex) @ ref.hermitian(jammer) + np.eye(32),
-        np.linalg.solve(covariance, user),
-    )
-    gain, leak = ref.hermitian(weights) @ user, ref.hermitian(weights) @ truth @ weights
+    truth = jammer.astype(complex) @ ref.hermitian(jammer) + np.eye(32)
+    weights = np.linalg.solve(covariance, user)
+    gain = ref.hermitian(weights) @ user
+    leak = ref.hermitian(weights) @ truth @ weights
     best = ref.hermitian(user) @ np.linalg.solve(truth, user)
     assert (abs(gain) ** 2 / abs(leak) > 0.6 * abs(best)).all()
     assert 0.3 < np.median(abs(leak / gain)) < 3  # and it tells about how much noise gets through

@@ -61,7 +61,9 @@ def test_truncated(refusal, tmp_path, write, keep):
 @pytest.mark.parametrize("kind", ["npz", "npy", "mat", "mat struct compressed", "v7.3", "hdf5"])
 def test_damaged_bytes_never_give_a_traceback(tmp_path, capsys, kind):
     paths = WRITERS[kind](tmp_path / "in", {"H": H[:2], "y": Y[:1, :2]})
-    whole, rng, refused = paths[0].read_bytes(), np.random.default_rng(0), 0
+    whole = paths[0].read_bytes()
+    rng = np.random.default_rng(0)
+    refused = 0
     for _ in range(40):
         damaged = bytearray(whole)
         damaged[rng.integers(min(len(whole), 1500))] = rng.integers(256)

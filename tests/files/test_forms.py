@@ -20,7 +20,8 @@ import gpu_mimo as gm
 from gpu_mimo._cli import main
 
 H, Y, SENT, _ = link(0, 6, 2, systems=7, symbols=1, dtype=complex)
-Y, SENT = Y[0], SENT[0]
+Y = Y[0]
+SENT = SENT[0]
 
 
 @pytest.fixture
@@ -47,7 +48,8 @@ def with_iq(names, position):
 )
 @pytest.mark.parametrize(("position", "part"), [(0, "i2"), (1, "f4"), (2, "f2")])
 def test_an_iq_axis(decode, write, position, part):
-    channel, received = np.round(50 * H), np.round(50 * Y)
+    channel = np.round(50 * H)
+    received = np.round(50 * Y)
     arrays = {
         n: np.stack([x.real, x.imag], position).astype(part)
         for n, x in (("H", channel), ("y", received))
@@ -217,7 +219,8 @@ def nested_octave(path, _):
 def nested_octave_hdf5(path, _):
     def put(parent, name, kind, value=None):
         group = parent.create_group(name)
-        group.attrs["OCTAVE_NEW_FORMAT"], group["type"] = np.uint8(1), np.bytes_(kind)
+        group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+        group["type"] = np.bytes_(kind)
         if value is None:
             return group.create_group("value")
         return group.create_dataset("value", data=containers.compound(np.atleast_2d(value).T))
@@ -231,7 +234,8 @@ def nested_octave_hdf5(path, _):
         return value
 
     with h5py.File(path, "w") as file:
-        frames, matrix = put(file, "frames", "struct"), sparse.csc_matrix(H[3])
+        frames = put(file, "frames", "struct")
+        matrix = sparse.csc_matrix(H[3])
         put_cell(frames, "H", H), put_cell(frames, "y", Y), put_cell(file, "c", H[:6], 2)
         put_cell(put_cell(put(file, "deep", "scalar struct"), "c", [None]), "_0", H[2:4])
         parts = {

@@ -52,7 +52,8 @@ def test_qr(backend, m, k, dtype, tolerance):
 @pytest.mark.parametrize("gain", [1, 1e-25, 1e25])
 def test_qr_stays_orthonormal(backend, gain):
     channel = ref.conditioned(np.random.default_rng(2), 4, 12, 5, np.geomspace(gain, gain / 1e5, 5))
-    channel[0, :, 3], channel[1, 0, 0] = channel[0, :, 1], np.nan
+    channel[0, :, 3] = channel[0, :, 1]
+    channel[1, 0, 0] = np.nan
     q, r = gm.qr(channel, backend=backend)
     identity = np.tile(np.eye(5), (4, 1, 1))
     identity[0, 3, 3] = identity[1] = channel[1] = 0
@@ -63,7 +64,8 @@ def test_qr_stays_orthonormal(backend, gain):
 @pytest.mark.parametrize(("k", "m", "regularization"), [(5, 12, 0), (5, 12, 0.7), (4, 3, 0.2)])
 def test_precode(backend, k, m, regularization):
     rng = np.random.default_rng(3)
-    channel, symbols = gaussian(rng, 6, 1, k, m), gaussian(rng, 2, 6, 3, k)
+    channel = gaussian(rng, 6, 1, k, m)
+    symbols = gaussian(rng, 2, 6, 3, k)
     h = channel.astype(complex)
     beams = hermitian(h) @ np.linalg.inv(h @ hermitian(h) + regularization * np.eye(k))
     beams /= np.linalg.norm(beams, axis=-2, keepdims=True)
@@ -84,7 +86,8 @@ def test_precode_skips_a_user_without_a_channel(backend):
 def test_estimate_noise(backend, gain):
     channel, received, *_ = link(5, 12, 5, noise=0.3)
     channel[0, :, 1] = channel[0, :, 0]
-    h, y = channel.astype(complex), received.astype(complex)
+    h = channel.astype(complex)
+    y = received.astype(complex)
     residual = y - through(h @ np.linalg.pinv(h, 1e-10), y)
     expected = (abs(residual) ** 2).sum(-1) / (12 - np.linalg.matrix_rank(h)) * gain**2
     channel[1, 0, 0] = received[2, 3, 0] = np.nan

@@ -111,7 +111,8 @@ def test_precode(users, regularization):
 
 @METHODS
 def test_the_values_are_those_without_gradients(method):
-    h, y = leaf(7, 12, 5, dtype="c8"), leaf(3, 7, 12, dtype="c8")
+    h = leaf(7, 12, 5, dtype="c8")
+    y = leaf(3, 7, 12, dtype="c8")
     detector = gm.Detector(method, "64qam")
     tracked = detector.detect(h, y, 0.1)
     with torch.no_grad():
@@ -173,7 +174,8 @@ def test_what_is_erased_has_no_gradient_and_spoils_no_other(backend, method, noi
         loss = result.symbols.real.sum() + result.noise_var.log().sum() + result.llrs.sum()
         return torch.autograd.grad(loss, inputs)
 
-    h, y = leaf(4, 5, 3).detach(), leaf(2, 4, 5).detach()
+    h = leaf(4, 5, 3).detach()
+    y = leaf(2, 4, 5).detach()
     h[0, 1, 1] = np.nan
     h[1, :, 2] = 0
     y[:, 2, 0] = np.inf
@@ -186,7 +188,8 @@ def test_what_is_erased_has_no_gradient_and_spoils_no_other(backend, method, noi
 
 
 def test_streams_that_cannot_be_told_apart_leave_the_others_gradient():
-    h, y = leaf(5, 3).detach(), leaf(5)
+    h = leaf(5, 3).detach()
+    y = leaf(5)
     h[:, 1] = h[:, 0]
     ours = torch.autograd.grad(gm.Detector().detect(h, y).symbols.real.sum(), y)[0]
     assert_close(ours.numpy(), np.linalg.pinv(h[:, 1:].numpy())[1].conj(), 1e-9)
@@ -230,7 +233,8 @@ def test_nothing_cuts_the_graph_in_silence(name):
 
 
 def test_second_and_forward_derivatives_are_refused():
-    h, y = leaf(4, 2), leaf(4)
+    h = leaf(4, 2)
+    y = leaf(4)
     with pytest.raises(RuntimeError, match="no second derivatives"):
         torch.autograd.grad(gm.solve(h, y).real.sum(), h, create_graph=True)
     with forward_ad.dual_level(), pytest.raises(ValueError, match="forward-mode"):
@@ -253,7 +257,9 @@ def test_on_a_device_the_backward_pass_does_not_wait(machine):
     from gpu_mimo._gradients import detection
 
     cupy = sys.modules["cupy"]
-    h, y, noise = leaf(2, 5, 3), leaf(2, 2, 5), variances(5).requires_grad_()
+    h = leaf(2, 5, 3)
+    y = leaf(2, 2, 5)
+    noise = variances(5).requires_grad_()
     result = gm.Detector("mmse", backend="numpy").detect(h, y, noise)
     expected = torch.autograd.grad(
         result.symbols.real.sum() + result.noise_var.sum(), (h, y, noise)

@@ -29,10 +29,14 @@ def pusch(ports, prbs=2, mapping="A", symbols=(0, 14), mcs=10, slot=0, precoded=
     found = nr.PUSCHConfig(
         mapping_type=mapping, symbol_allocation=list(symbols), n_rnti=ports[0] + 1
     )
-    found.carrier.n_size_grid, found.carrier.slot_number, found.tb.mcs_index = prbs, slot, mcs
-    found.num_layers, found.num_antenna_ports = len(ports), 4 if precoded else len(ports)
+    found.carrier.n_size_grid = prbs
+    found.carrier.slot_number = slot
+    found.tb.mcs_index = mcs
+    found.num_layers = len(ports)
+    found.num_antenna_ports = 4 if precoded else len(ports)
     if precoded:
-        found.precoding, found.tpmi = "codebook", 7
+        found.precoding = "codebook"
+        found.tpmi = 7
     for name, value in {**dmrs, "dmrs_port_set": list(ports)}.items():
         setattr(found.dmrs, name, value)
     return found
@@ -56,14 +60,14 @@ def receiver_for(config):
 
 def test_dmrs_positions_in_every_allocation():
     checked = 0
-    for mapping, length, extra, first, start, count in itertools.product(
+    for kind, length, extra, first, start, count in itertools.product(
         "AB", (1, 2), range(4), (2, 3), (0, 3), range(1, 15)
     ):
         try:
             theirs = pusch(
                 [0],
                 1,
-                mapping,
+                kind,
                 (start, count),
                 length=length,
                 additional_position=extra,
@@ -75,7 +79,7 @@ def test_dmrs_positions_in_every_allocation():
             continue
         if expected and expected[-1] + length <= start + count:
             where = {"symbol_start": start, "symbol_count": count, "type_a_position": first}
-            assert gm.nr.dmrs_symbols(extra, mapping=mapping, length=length, **where) == expected
+            assert gm.nr.dmrs_symbols(extra, mapping=kind, length=length, **where) == expected
             checked += 1
     assert checked > 300
 
@@ -224,13 +228,15 @@ def ofdm_link(association, streams=2):
 def test_linear_detector(association, equalizer, output, demapping, hard):
     grid, streams, y, h = ofdm_link(association)
     arguments = (equalizer, output, demapping, grid, streams, "qam", 4, None, hard)
-    ours, theirs = gm.sionna.LinearDetector(*arguments), ofdm.LinearDetector(*arguments)
+    ours = gm.sionna.LinearDetector(*arguments)
+    theirs = ofdm.LinearDetector(*arguments)
     for error, no in [
         (0.0, torch.tensor(0.3)),
         (torch.rand(h.shape) / 10, torch.rand(y.shape[:3]) + 0.1),
         (torch.rand(h.shape[3:]) / 10, torch.rand(2) + 0.1),
     ]:
-        found, expected = ours(y, h, error, no), theirs(y, h, error, no)
+        found = ours(y, h, error, no)
+        expected = theirs(y, h, error, no)
         assert found.dtype == expected.dtype
         assert_close(found.numpy(), expected.numpy(), 1e-4)
 
@@ -252,7 +258,8 @@ def test_the_linear_detectors_gradients(association, equalizer, demapping):
 
 
 def test_what_has_no_gradients_says_so():
-    y, h = gaussian(5, 6).requires_grad_(), gaussian(5, 6, 2)
+    y = gaussian(5, 6).requires_grad_()
+    h = gaussian(5, 6, 2)
     with pytest.raises(ValueError, match="not differentiable"):
         gm.sionna.EPDetector("bit", 2)(y, h, torch.eye(6))
     transmitter = nr.PUSCHTransmitter(pusch([0]))
@@ -264,22 +271,24 @@ def test_what_has_no_gradients_says_so():
     ("output", "hard"), list(itertools.product(("bit", "symbol"), (False, True)))
 )
 def test_ep_detector(output, hard):
-    y, h, root = gaussian(3, 5, 6), gaussian(3, 5, 6, 4), gaussian(6, 12)
+    y = gaussian(3, 5, 6)
+    h = gaussian(3, 5, 6, 4)
+    root = gaussian(6, 12)
     covariance = (root @ root.mH / 40).expand(3, 5, 6, 6)
     theirs = mimo.EPDetector(output, 4, hard)
     theirs._es = torch.tensor(
         0.5
     )  # it starts from the levels' sample variance; we, from the true one
-    found, expected = (
-        gm.sionna.EPDetector(output, 4, hard)(y, h, covariance),
-        theirs(y, h, covariance),
-    )
+    found = gm.sionna.EPDetector(output, 4, hard)(y, h, covariance)
+    expected = theirs(y, h, covariance)
     assert found.dtype == expected.dtype
     assert_close(found.numpy(), expected.numpy(), 2e-3)
 
 
 def test_under_torch_compile():
-    y, h, covariance = gaussian(5, 6), gaussian(5, 6, 2), 0.1 * torch.eye(6, dtype=torch.complex64)
+    y = gaussian(5, 6)
+    h = gaussian(5, 6, 2)
+    covariance = 0.1 * torch.eye(6, dtype=torch.complex64)
     grid, streams, *link = ofdm_link([[1, 1]])
     transmitter = nr.PUSCHTransmitter(pusch([0]))
     receiver = gm.sionna.PUSCHReceiver(transmitter, tb_decoder=lambda logits: (logits, None))

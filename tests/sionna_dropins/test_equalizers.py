@@ -17,7 +17,8 @@ from sionna.phy import config, mimo  # noqa: E402
 config.device = "cpu"
 NAMES = pytest.mark.parametrize("name", ["zf_equalizer", "lmmse_equalizer"])
 CHANNEL, RECEIVED, *_ = link(0, 12, 5, noise=0.3)
-H, Y = torch.from_numpy(CHANNEL), torch.from_numpy(RECEIVED)
+H = torch.from_numpy(CHANNEL)
+Y = torch.from_numpy(RECEIVED)
 ROOT = gaussian(np.random.default_rng(0), 3, 5, 12, 30)
 COVARIANCES = {
     "white": 0.3 * torch.eye(12),
@@ -48,10 +49,8 @@ def test_results(name, kind, precision, tolerance):
 
 @pytest.mark.parametrize("kind", ["zf", "lmmse"])
 def test_inside_linear_detector(kind):
-    equalizer, s = (
-        getattr(gm.sionna, f"{kind}_equalizer"),
-        COVARIANCES["white"].expand(3, 5, 12, 12),
-    )
+    equalizer = getattr(gm.sionna, f"{kind}_equalizer")
+    s = COVARIANCES["white"].expand(3, 5, 12, 12)
     ours, theirs = (
         mimo.LinearDetector(e, "bit", "maxlog", "qam", 4)(Y, H, s) for e in (equalizer, kind)
     )
