@@ -1,63 +1,57 @@
 // Channels at every symbol from those at the pilots; see `interpolate` in nr/_equalizer.py.
 #pragma once
 
-#include "simd.hpp"
+#include "group.hpp"
 
 namespace gm {
 namespace {
 
+// The entries of one pilot's channel that a group holds: column after column, without lower rows.
+GM_INLINE Index kept_size(const Geometry& shape, int columns) {
+    return Index(shape.upper) * columns;
+}
+
+// Sets a column, or with `Adds` adds to it, from the same column at `Count` pilots.
+template <int Count, bool Adds, class T>
+GM_INLINE void mix(Cx<T>* __restrict column, int rows, const Cx<T>* __restrict known,
+                   Index known_pitch, const T* weights, Index weight_pitch) {
+    Cx<T> weight[Count];
+    GM_UNROLL
+    for (int d = 0; d < Count; ++d)
+        weight[d] = {splat(weights[d * weight_pitch]), splat(weights[d * weight_pitch + 1])};
+    for (int v = 0; v < rows; ++v) {
+        Vec<T> re = Adds ? column[v].re : Vec<T>{};
+        Vec<T> im = Adds ? column[v].im : Vec<T>{};
+        GM_UNROLL
+        for (int d = 0; d < Count; ++d) {
+            const Cx<T>& z = known[d * known_pitch + v];
+            re = re + weight[d].re * z.re - weight[d].im * z.im;
+            im = im + weight[d].re * z.im + weight[d].im * z.re;
+        }
+        column[v].re = re;
+        column[v].im = im;
+    }
+}
+
+// Fills the antenna entries of a group's columns from those that were kept for it.
 template <class T>
-class Interpolator {
-    const Interpolation<T> job;
-    const int period, reals;  // in a row, and in a channel
-    // One symbol's weights, repeated along `width` rows, which is a whole number of vectors.
-    Cx<T>* const pattern;
-    Index symbol = -1;
-
-  public:
-    static Index size(int pilots, int streams) { return Index(pilots) * 2 * streams; }
-
-    Interpolator(const Interpolation<T>& j, void* memory)
-        : job(j), period(2 * j.streams), reals(j.antennas * period), pattern((Cx<T>*)memory) {}
-
-    void run(Index system, T* __restrict out) {
-        const int pilots = job.pilots, whole = reals / width<T> * width<T>;
-        const Index mine = system / job.subcarriers, subcarrier = system % job.subcarriers;
-        const T* weights = job.weights + mine * pilots * period;
-        const T* known =
-            job.known + (mine / job.symbols * job.subcarriers + subcarrier) * pilots * reals;
-        if (mine != symbol) {
-            lay_out(weights);
-            symbol = mine;
+void interpolate(const Interpolation<T>& from, const Cx<T>* kept, const Group<T>& g) {
+    const Index known_pitch = kept_size(g.plan.geometry, g.plan.columns);
+    const Index weight_pitch = 2 * g.plan.columns;
+    for (int k = 0; k < g.plan.columns; ++k) {
+        Cx<T>* column = g.column(g.plan.position[k]);
+        const Cx<T>* known = kept + k * g.upper;
+        const T* weights = from.weights + 2 * k;
+        if (from.pilots == 1) {
+            mix<1, false>(column, g.upper, known, known_pitch, weights, weight_pitch);
+        } else {
+            mix<2, false>(column, g.upper, known, known_pitch, weights, weight_pitch);
         }
-        for (int d = 0; d < pilots; ++d, known += reals, weights += period) {
-            const Cx<T>* weight = pattern + d * period;
-            for (int i = 0, phase = 0; i < whole;
-                 i += width<T>, phase = phase + 1 == period ? 0 : phase + 1) {
-                const Vec<T> z = load(known + i),
-                             sum = weight[phase].re * z + (d ? load(out + i) : Vec<T>{});
-                store(out + i, sum + weight[phase].im * shuffle<Neighbour<1>>(z, z));
-            }
-            for (int i = whole; i < reals; ++i) {
-                const T* w = weights + i % period / 2 * 2;
-                out[i] = (d ? out[i] : 0) + w[0] * known[i] + (i % 2 ? w[1] : -w[1]) * known[i ^ 1];
-            }
-        }
+        for (int d = 2; d < from.pilots; ++d)
+            mix<1, true>(column, g.upper, known + d * known_pitch, 0, weights + d * weight_pitch,
+                         0);
     }
-
-  private:
-    void lay_out(const T* weights) {
-        for (int d = 0; d < job.pilots; ++d, weights += period) {
-            for (int i = 0, k = 0; i < period * width<T>; i += 2, k = k + 2 == period ? 0 : k + 2) {
-                Cx<T>& entry = pattern[d * period + i / width<T>];
-                const int lane = i % width<T>;
-                entry.re[lane] = entry.re[lane + 1] = weights[k];
-                entry.im[lane] = -weights[k + 1];
-                entry.im[lane + 1] = weights[k + 1];
-            }
-        }
-    }
-};
+}
 
 }  // namespace
 }  // namespace gm

@@ -40,10 +40,13 @@ struct Queue {
     Index count, step, next;
 };
 
+// For the jobs of successive symbols, whose channels are mixes of the same ones at the pilots.
 template <class T>
 struct Interpolation {
-    int symbols, subcarriers, pilots, antennas, streams;
-    const T *known, *weights;
+    int pilots;
+    const T* weights;  // (pilot, stream), complex
+    void* kept;        // the pilots' channels, group after group, as the lanes hold them
+    bool is_kept;      // by an earlier job
 };
 
 template <class T>
@@ -59,7 +62,7 @@ struct Job {
     bool* lost;
     const T* whitener;  // if given, it is applied on the way in; each serves `repeat` systems
     Index repeat;
-    Interpolation<T> interpolation;  // with its `weights`, `channel` holds the pilots' channels
+    Interpolation<T> interpolation;  // with its `weights`, `channel` is (system, pilot, M, K)
 };
 
 template <class T>

@@ -1,6 +1,7 @@
 // Brings a group's channels, saved states and received vectors in from the caller's arrays.
 #pragma once
 
+#include "interpolate.hpp"
 #include "seating.hpp"
 #include "staging.hpp"
 
@@ -38,10 +39,9 @@ class Loader {
         if (job.copies > 1 || n >= seats.system_count) return;
         const Index size = Index(plan.antennas) * plan.columns;
         if (const Interpolation<T>& from = job.interpolation; from.weights) {
-            const Index at =
-                n / from.subcarriers / from.symbols * from.subcarriers + n % from.subcarriers;
-            g.ahead.add(from.known + 2 * at * from.pilots * size,
-                        g.systems * from.pilots * size * complex_bytes);
+            if (!from.is_kept)
+                g.ahead.add(job.channel + 2 * n * from.pilots * size,
+                            g.systems * from.pilots * size * complex_bytes);
         } else if (job.channel) {
             g.ahead.add(job.channel + 2 * n * size, g.systems * size * complex_bytes);
         } else {
@@ -58,17 +58,11 @@ class Loader {
 
     // Returns the noise's deviation.
     V channel() {
-        const T* runs[lanes];
-        if (staging.has_channels()) {
-            staging.make_channels(runs, seats.system);
+        if (job.interpolation.weights) {
+            mix_pilots();
         } else {
-            aim(runs, job.channel, seats.system_count, seats.system, plan.columns);
+            gather_channel();
         }
-        gather(runs, 0, g.upper * plan.columns,
-               [stack = g.stack, place = g.place](Index e, Cx<T> z) {
-                   stack[place[e]].re = z.re;
-                   stack[place[e]].im = z.im;
-               });
 
         V sigma = splat(job.sigma[0]);
         for (int v = 0; v < g.upper; ++v) g.weights[v] = splat<T>(1);
@@ -139,6 +133,46 @@ class Loader {
     }
 
   private:
+    void gather_channel() {
+        const T* runs[lanes];
+        if (job.whitener) {
+            staging.make_channels(runs, seats.system);
+        } else {
+            aim(runs, job.channel, seats.system_count, seats.system, plan.columns);
+        }
+        gather(runs, 0, g.upper * plan.columns,
+               [stack = g.stack, place = g.place](Index e, Cx<T> z) {
+                   stack[place[e]].re = z.re;
+                   stack[place[e]].im = z.im;
+               });
+    }
+
+    // The pilots' channels are dealt out to the lanes once, for all symbols.
+    void mix_pilots() {
+        const Interpolation<T>& from = job.interpolation;
+        const Index size = kept_size(plan.geometry, plan.columns);
+        Cx<T>* kept = (Cx<T>*)from.kept + seats.system[0] / g.systems * from.pilots * size;
+        for (int d = 0; d < from.pilots && !from.is_kept; ++d) keep_pilot(d, kept + d * size);
+        interpolate(from, kept, g);
+    }
+
+    void keep_pilot(int pilot, Cx<T>* kept) {
+        const int pilots = job.interpolation.pilots;
+        Index item[lanes];
+        for (int s = 0; s < g.systems; ++s) item[s] = seats.system[s] * pilots + pilot;
+        const T* runs[lanes];
+        aim(runs, job.channel, seats.system_count * pilots, item, plan.columns);
+        int row = 0;
+        int column = 0;
+        gather(runs, 0, g.upper * plan.columns, [&](Index, Cx<T> z) {
+            kept[column * g.upper + row].re = z.re;
+            kept[column * g.upper + row].im = z.im;
+            if (++column < plan.columns) return;
+            column = 0;
+            ++row;
+        });
+    }
+
     void whiten(const T** runs, Index first, int count) {
         Index shift[batch];
         for (int i = 0; i < count; ++i) shift[i] = seats.offset(first + i);

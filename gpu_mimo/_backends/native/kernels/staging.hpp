@@ -1,9 +1,7 @@
-// Channels and received vectors that are made a group at a time, where they stay in the cache,
-// instead of being read from arrays: interpolated between pilots, or whitened.
+// Whitens channels and received vectors a group at a time, where they stay in the cache.
 #pragma once
 
 #include "group.hpp"
-#include "interpolate.hpp"
 #include "whiten.hpp"
 
 namespace gm {
@@ -15,7 +13,6 @@ struct Staging {
     const Geometry shape;
     const Index antennas, columns;
     Scratch scratch;
-    Interpolator<T> interpolator;
     Whitener<T> whitener;
     T* made;  // with room for the last lane to read past its rows
 
@@ -25,13 +22,14 @@ struct Staging {
           antennas(j.plan.antennas),
           columns(j.plan.columns),
           scratch{memory},
-          interpolator(j.interpolation,
-                       room<Cx<T>>(Interpolator<T>::size(j.interpolation.pilots, columns))),
           whitener(antennas, columns,
                    room<Vec<T>>(j.whitener ? Whitener<T>::size(antennas, columns) : 0)),
-          made(room<T>(has_channels() * (2 * most<Index>(columns, batch) *
-                                             (antennas * shape.systems + shape.upper * shape.fold) +
-                                         tile<T>))) {}
+          made(room<T>(j.whitener ? made_size() : 0)) {}
+
+    Index made_size() const {
+        const Index rows = antennas * shape.systems + shape.upper * shape.fold;
+        return 2 * most<Index>(columns, batch) * rows + tile<T>;
+    }
 
     template <class X>
     X* room(Index count) {
@@ -40,7 +38,6 @@ struct Staging {
         return pointer;
     }
 
-    bool has_channels() const { return job.whitener || job.interpolation.weights; }
     const T* whitener_of(Index system) const {
         return job.whitener + 2 * (system / job.repeat) * antennas * antennas;
     }
@@ -56,9 +53,7 @@ struct Staging {
         const Index size = 2 * antennas * columns;
         for (int s = 0; s < shape.systems; ++s) {
             const T* from = job.channel + system[s] * size;
-            if (!job.whitener) interpolator.run(system[s], made + s * size);
-            if (job.whitener)
-                whitener.matrix(whitener_of(system[s]), from, made + s * size, from + size);
+            whitener.matrix(whitener_of(system[s]), from, made + s * size, from + size);
         }
         aim(runs, size, columns);
     }
@@ -73,7 +68,9 @@ struct Staging {
             whitener.vectors(shared, (end - s) * count, [&, i = 0](const T*& from, T*& to) mutable {
                 from = job.received + 2 * item(s, i) * antennas;
                 to = made + 2 * (s * count + i) * antennas;
-                if (++i == count) i = 0, ++s;
+                if (++i < count) return;
+                i = 0;
+                ++s;
             });
         }
         aim(runs, 2 * count * antennas, 1);

@@ -11,6 +11,7 @@ namespace {
 template <class T>
 class StretchEqualizer {
     static constexpr int widest = stretch_blocks * block_width;
+    static constexpr int most_symbols = 14;  // in a slot
 
     const EqualizeJob<T>& job;
     const int antennas = job.plan.antennas;
@@ -19,88 +20,87 @@ class StretchEqualizer {
     const Index subcarrier_size = job.occasions * matrix_size;
     const Index subcarriers = Index(job.blocks) * block_width;
 
-    // The stretch as a batch of its own: (row, subcarrier), and (subcarrier, DMRS) for the channel.
+    // Received vectors as (row, subcarrier), and channels as (subcarrier, DMRS).
     struct Buffers {
         T *received, *channel;
     } weighted, whitened;
-    T *sigma, *symbols, *deviation;
-    bool* lost;
+    Cx<T>* kept_channels;
     Vec<T>* whitener_memory;
     char* detector_memory;
+
+    // The stretch at hand, and where its channels and each row's received vectors now are.
+    Index slot = 0;
+    Index first = 0;
+    int count = 0;
+    const T* channel = nullptr;
+    const T* received[most_symbols] = {};
 
   public:
     Scratch scratch;
 
     StretchEqualizer(const EqualizeJob<T>& j, void* memory) : job(j), scratch{memory} {
-        const Index vectors = Index(job.rows) * widest;
-        const Job<T> largest = detection(0, widest, nullptr, nullptr);
-        scratch.carve(detector_memory, job.plan.geometry.scratch_bytes + staging_bytes(largest));
-        scratch.carve(weighted.received, 2 * vectors * antennas);
+        const Geometry& shape = job.plan.geometry;
+        const Index received_size = 2 * Index(job.rows) * widest * antennas;
+        const Index groups = ceil_div(widest, shape.systems);
+        scratch.carve(detector_memory, shape.scratch_bytes);
+        scratch.carve(kept_channels, groups * job.occasions * kept_size(shape, layers));
+        scratch.carve(weighted.received, job.antenna_weights ? received_size : 0);
         scratch.carve(weighted.channel, job.antenna_weights ? widest * subcarrier_size : 0);
-        scratch.carve(whitened.received, job.whitener ? 2 * vectors * antennas : 0);
+        scratch.carve(whitened.received, job.whitener ? received_size : 0);
         scratch.carve(whitened.channel, job.whitener ? widest * subcarrier_size : 0);
         scratch.carve(whitener_memory, job.whitener ? Whitener<T>::size(antennas, layers) : 0);
-        scratch.carve(sigma, vectors);
-        scratch.carve(symbols, 2 * vectors * layers);
-        scratch.carve(deviation, vectors * layers);
-        scratch.carve(lost, vectors);
     }
 
-    void run(Index slot, int first_block) {
-        const Index first = Index(first_block) * block_width;
-        const int count = least<Index>(widest, subcarriers - first);
-        const T* channel = job.channel + (slot * subcarriers + first) * subcarrier_size;
-        const T* received = weighted.received;
-        fetch(slot, first, count);
-        if (job.antenna_weights) {
-            const T* weights = job.antenna_weights + slot * antennas;
-            weigh(weights, channel, weighted.channel, count * job.occasions, layers);
-            weigh(weights, received, weighted.received, count * job.rows, 1);
-            channel = weighted.channel;
-        }
-        if (is_coloured(slot * job.blocks + first_block, count / block_width)) {
-            whiten(slot * job.blocks + first_block, count, channel);
-            channel = whitened.channel;
-            received = whitened.received;
-        }
-        const Job<T> batch = detection(slot, count, channel, received);
-        const Index groups = ceil_div<Index>(job.rows * count, job.plan.geometry.systems);
-        Queue all = {groups, groups, 0};
-        std::memset(lost, 0, job.rows * count);
-        gm::run(batch, all, detector_memory);
-        deliver(slot, first, count);
+    void run(Index slot_index, int first_block) {
+        slot = slot_index;
+        first = Index(first_block) * block_width;
+        count = least<Index>(widest, subcarriers - first);
+        channel = job.channel + (slot * subcarriers + first) * subcarrier_size;
+        for (int row = 0; row < job.rows; ++row)
+            received[row] = element_of(job.grid, slot, job.data_symbols[row], first);
+
+        if (job.antenna_weights) weigh_antennas();
+        const Index block = slot * job.blocks + first_block;
+        if (job.whitener && std::memchr(job.coloured + block, true, count / block_width))
+            whiten(block);
+        for (int row = 0; row < job.rows; ++row) detect(row);
     }
 
   private:
-    Job<T> detection(Index slot, int count, const T* channel, const T* received) const {
+    T* row_of(const Buffers& buffers, int row) const {
+        return buffers.received + 2 * Index(row) * count * antennas;
+    }
+
+    void detect(int row) const {
+        const Index symbol = slot * job.rows + row;
+        const Index at = symbol * subcarriers + first;
         Job<T> batch = {};
         batch.plan = job.plan;
-        batch.grid = {1, 1, Index(job.rows) * count, 1};
+        batch.grid = {1, 1, count, 1};
         batch.copies = 1;
-        const T* weights = job.weights + 2 * slot * job.rows * job.occasions * layers;
-        batch.interpolation = {job.rows, count, job.occasions, antennas, layers, channel, weights};
-        if (!channel) return batch;  // it is only to be measured
         batch.channel = channel;
-        batch.received = received;
-        batch.sigma = sigma;
-        batch.symbols = symbols;
-        batch.deviation = deviation;
-        batch.lost = lost;
-        return batch;
+        batch.interpolation.pilots = job.occasions;
+        batch.interpolation.weights = job.weights + 2 * symbol * job.occasions * layers;
+        batch.interpolation.kept = kept_channels;
+        batch.interpolation.is_kept = row > 0;
+        batch.received = received[row];
+        batch.sigma = job.sigma + at;
+        batch.symbols = job.symbols + 2 * at * layers;
+        batch.deviation = job.deviation + at * layers;
+        batch.lost = job.lost + at;
+        std::memset(batch.lost, 0, count);
+        const Index groups = ceil_div(count, job.plan.geometry.systems);
+        Queue all = {groups, groups, 0};
+        gm::run(batch, all, detector_memory);
     }
 
-    bool is_coloured(Index first_block, int blocks) const {
-        return job.whitener && std::memchr(job.coloured + first_block, true, blocks);
-    }
-
-    void fetch(Index slot, Index first, int count) const {
+    void weigh_antennas() {
+        const T* weights = job.antenna_weights + slot * antennas;
+        weigh(weights, channel, weighted.channel, count * job.occasions, layers);
+        channel = weighted.channel;
         for (int row = 0; row < job.rows; ++row) {
-            std::memcpy(weighted.received + 2 * Index(row) * count * antennas,
-                        element_of(job.grid, slot, job.data_symbols[row], first),
-                        2 * sizeof(T) * count * antennas);
-            std::memcpy(sigma + row * count,
-                        job.sigma + (slot * job.rows + row) * subcarriers + first,
-                        sizeof(T) * count);
+            weigh(weights, received[row], row_of(weighted, row), count, 1);
+            received[row] = row_of(weighted, row);
         }
     }
 
@@ -115,36 +115,27 @@ class StretchEqualizer {
         }
     }
 
-    void whiten(Index first_block, int count, const T* channel) const {
+    void whiten(Index first_block) {
         Whitener<T> whitener(antennas, layers, whitener_memory);
-        for (int first = 0; first < count; first += block_width) {
+        for (int start = 0; start < count; start += block_width) {
             const T* matrix =
-                job.whitener + 2 * (first_block + first / block_width) * antennas * antennas;
-            for (int n = first * job.occasions; n < (first + block_width) * job.occasions; ++n) {
+                job.whitener + 2 * (first_block + start / block_width) * antennas * antennas;
+            for (int n = start * job.occasions; n < (start + block_width) * job.occasions; ++n) {
                 const T* from = channel + n * matrix_size;
                 whitener.matrix(matrix, from, whitened.channel + n * matrix_size,
                                 from + matrix_size);
             }
             int done = 0;
             whitener.vectors(matrix, job.rows * block_width, [&](const T*& from, T*& to) {
-                const Index vector = done / block_width * count + first + done % block_width;
-                from = weighted.received + 2 * vector * antennas;
-                to = whitened.received + 2 * vector * antennas;
+                const int row = done / block_width;
+                const Index offset = 2 * Index(start + done % block_width) * antennas;
+                from = received[row] + offset;
+                to = row_of(whitened, row) + offset;
                 ++done;
             });
         }
-    }
-
-    void deliver(Index slot, Index first, int count) const {
-        for (int row = 0; row < job.rows; ++row) {
-            const Index to = (slot * job.rows + row) * subcarriers + first;
-            const Index from = Index(row) * count;
-            std::memcpy(job.symbols + 2 * to * layers, symbols + 2 * from * layers,
-                        2 * sizeof(T) * count * layers);
-            std::memcpy(job.deviation + to * layers, deviation + from * layers,
-                        sizeof(T) * count * layers);
-            std::memcpy(job.lost + to, lost + from, count);
-        }
+        channel = whitened.channel;
+        for (int row = 0; row < job.rows; ++row) received[row] = row_of(whitened, row);
     }
 };
 
