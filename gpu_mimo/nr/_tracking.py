@@ -117,24 +117,26 @@ def score(link: Link, detected: Detected) -> Scores:
 
 
 def _cheapest_path(costs: Array) -> tuple[Array, Array]:
-    """Viterbi's algorithm on ``costs (slot, symbol, layer, angle)``.
+    """Viterbi's algorithm on ``costs (slot, symbol, layer, angle)``, which are 0 at the angle 0.
 
     Returns each symbol's angle, and the signed step that led to it, as (slot, symbol, layer).
     """
     xp = module_of(costs)
+    if xp is np and (costs.min(axis=-1).sum(axis=1) > -STEP_COST).all():
+        steady = np.zeros(costs.shape[:-1], int)  # since no path could repay even one step
+        return steady, steady
     angles = np.arange(ANGLES)
     steps = (angles[:, None] - angles + ANGLES // 2) % ANGLES - ANGLES // 2  # (to, from)
     step_costs = xp.asarray(STEP_COST * abs(steps) + SQUARED_STEP_COST * steps**2)
-    total = costs[:, 0]
-    origins = []
+    totals = [costs[:, 0]]
     for symbol in range(1, costs.shape[1]):
-        arrivals = total[..., None, :] + step_costs
-        origins.append(arrivals.argmin(axis=-1))
-        total = arrivals.min(axis=-1) + costs[:, symbol]
+        # With the angle of origin as the first axis, the least is taken over whole rows.
+        arrivals = totals[-1].transpose(2, 0, 1)[..., None] + step_costs[:, None, None]
+        totals.append(arrivals.min(axis=0) + costs[:, symbol])
 
-    path = [total.argmin(axis=-1)]
-    for origin in reversed(origins):
-        path.insert(0, _pick(origin, path[0]))
+    path = [totals[-1].argmin(axis=-1)]
+    for total in reversed(totals[:-1]):
+        path.insert(0, (total + step_costs[path[0]]).argmin(axis=-1))
     chosen = xp.stack(path, axis=1)
     before = xp.stack([path[0], *path[:-1]], axis=1)
     return chosen, xp.asarray(steps)[chosen, before]
