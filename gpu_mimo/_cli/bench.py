@@ -1,37 +1,74 @@
-"""Time every back end on the same zero-forcing slot."""
+"""Time every back end on the same slot: zero forcing, or the whole 5G receiver."""
 
 from __future__ import annotations
 
 import argparse
 import json
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
+from .. import nr
 from .._core.checks import check_channel
+from .._core.types import Array
 from .._detector import placement_of
 from .._files.atomic import replacing
-from .._simulation import bench
+from .._simulation import bench, uplink
+from .._simulation.bench import Contender
 from .._simulation.slots import Slot, rayleigh, transmit
 from . import options, plots
 
 _CHECKED_SUBCARRIERS = 256
 _SECONDS = 1.0
-_COLUMNS = (
-    ("ms a slot", "milliseconds", ".4g"),
-    ("subcarriers/s", "subcarriers_per_second", ",.0f"),
-    ("Gbit/s", "gbit_per_second", ".3g"),
-    ("useful GFLOP/s", "useful_gflop_per_second", ".1f"),
-    ("error", "error", ".1e"),
-    ("GPU over CPU", "speedup_over_cpu", ".2f"),
-)
+_ZF_SNR_DB = 20
+_UPLINK_SNR_DB = 8  # as in the demo, where a few bits are wrong and so show a faulty back end
 
 Row = dict[str, Any]
 
 
+class _Column(NamedTuple):
+    title: str
+    key: str
+    style: str
+
+    @property
+    def width(self) -> int:
+        return len(self.title) + 4
+
+
+class _Table(NamedTuple):
+    title: str
+    columns: Sequence[_Column]
+    rows: list[Row]
+
+
+_TIME = _Column("ms a slot", "milliseconds", ".4g")
+_BIT_RATE = _Column("Gbit/s", "gbit_per_second", ".3g")
+_SPEEDUP = _Column("GPU over CPU", "speedup_over_cpu", ".2f")
+_ZF_COLUMNS = (
+    _TIME,
+    _Column("subcarriers/s", "subcarriers_per_second", ",.0f"),
+    _BIT_RATE,
+    _Column("useful GFLOP/s", "useful_gflop_per_second", ".1f"),
+    _Column("error", "error", ".1e"),
+    _SPEEDUP,
+)
+_UPLINK_COLUMNS = (
+    _TIME,
+    _Column("share of the slot", "share_of_slot", ",.0%"),
+    _BIT_RATE,
+    _Column("bit error rate", "bit_error_rate", ".2e"),
+    _SPEEDUP,
+)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_slot(parser)
+    options.add_uplink(parser, "time the 5G receiver, from a grid to LLRs")
     options.add_modulation(parser, "64qam")
     options.add_hardware(parser, backend=False)
     parser.add_argument(
@@ -40,83 +77,157 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     plots.add_plot(parser, "throughput against batch size")
 
 
-def _row(contender: bench.Contender, slot: Slot, exact: Any, batches: list[int]) -> Row:
+def _row(contender: Contender, figures: Callable[[Contender], Row]) -> Row:
     row: Row = {"name": contender.name, "data": contender.data}
     if contender.detector is None:
         return {**row, "unavailable": contender.reason}
-    count, m, k = slot.channel.shape
-    parts = [(slot.channel[:n], slot.received[:, :n]) for n in batches]
     try:
-        seconds, symbols = bench.measure(contender, slot.channel, slot.received, _SECONDS)
-        rates = [len(h) / bench.measure(contender, h, y, _SECONDS / 5)[0] for h, y in parts]
+        found = figures(contender)
     except Exception as error:  # compilers and drivers raise many kinds; the other rows still count
         return {**row, "unavailable": f"{type(error).__name__}: {error}", "failed": True}
-    gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
-    row.update(
-        runs_on=placement_of(contender.detector).backend.describe(),
-        milliseconds=seconds * 1e3,
-        subcarriers_per_second=count / seconds,
-        gbit_per_second=slot.bits.size / seconds / 1e9,
-        gflop_per_second=count * bench.flops(m, k, len(slot.received)) / seconds / 1e9,
-        useful_gflop_per_second=count * bench.least_flops(m, k, len(slot.received)) / seconds / 1e9,
-        error=float(np.median(gap / np.linalg.norm(exact, axis=-1))),
-    )
-    row["sweep"] = {"subcarriers": [*batches, count], "per_second": [*rates, count / seconds]}
-    return row
+    return {**row, "runs_on": placement_of(contender.detector).backend.describe(), **found}
 
 
-def _print_table(rows: list[Row]) -> None:
-    print(f"{'':19}{'data':10}" + "".join(f"{title:>{len(title) + 4}}" for title, *_ in _COLUMNS))
-    for row in rows:
-        cells = (
-            f"{format(row[key], style) if key in row else '':>{len(title) + 4}}"
-            for title, key, style in _COLUMNS
-        )
-        missing = "not built" if row["data"] == "host" else "no GPU available"
-        if "failed" in row:
-            missing = f"FAILED: {' '.join(row['unavailable'].split())[:100]}"
-        text = f"    {missing} (see gpu-mimo doctor)" if "unavailable" in row else "".join(cells)
-        print(f"{row['name']:19}{row['data']:10}{text}".rstrip())
-    for name, where in {row["name"]: row.get("runs_on") for row in rows}.items():
-        if where and name in ("cuda", "native"):
-            print(f"{name}: {where}")
-
-
-def run(args: argparse.Namespace) -> int:
-    check_channel((args.subcarriers, args.antennas, args.streams), mmse=False)
-    rng = np.random.default_rng(args.seed)
-    channel = rayleigh(rng, args.subcarriers, args.antennas, args.streams)
-    slot = transmit(rng, channel, args.symbols, args.modulation, 20)
-    checked = slice(_CHECKED_SUBCARRIERS)
-    exact = bench.exact_symbols(channel[checked], slot.received[:, checked])
-    batches = [n for n in (3 * 4**i for i in range(12)) if args.plot and n < 0.7 * len(channel)]
-    contenders = list(bench.contenders(args.threads, args.device))
+def _rows(contenders: list[Contender], figures: Callable[[Contender], Row]) -> list[Row]:
     bar = tqdm(contenders, "timing", leave=False, disable=None)
-    rows = [_row(each, slot, exact, batches) for each in bar]
+    rows = [_row(contender, figures) for contender in bar]
     timed = [row for row in rows if "milliseconds" in row]
     best_cpu = min((row["milliseconds"] for row in timed if row["data"] == "host"), default=0)
     for row in timed:
         if row["data"] != "host":
             row["speedup_over_cpu"] = best_cpu / row["milliseconds"]
+    return rows
 
-    names = ("antennas", "streams", "subcarriers", "symbols", "modulation", "seed", "threads")
-    record: Row = {"format_version": 1, **bench.describe_machine()}
-    record.update(settings={name: getattr(args, name) for name in names}, rows=rows)
+
+def _smaller_batches(args: argparse.Namespace, least: int) -> list[int]:
+    """The numbers of subcarriers that a plot has besides the slot's own."""
+    sizes = (least * 4**power for power in range(12))
+    return [size for size in sizes if args.plot and size < 0.7 * args.subcarriers]
+
+
+def _zf_figures(slot: Slot, exact: Array, batches: list[int], contender: Contender) -> Row:
+    count, antennas, streams = slot.channel.shape
+    seconds, symbols = bench.measure(contender, slot.channel, slot.received, _SECONDS)
+    rates = []
+    for size in batches:
+        part = bench.measure(contender, slot.channel[:size], slot.received[:, :size], _SECONDS / 5)
+        rates.append(size / part.seconds)
+    gap = np.linalg.norm(symbols[:, : exact.shape[1]] - exact, axis=-1)
+    rate = count / seconds
+    vectors = len(slot.received)
+    return {
+        "milliseconds": seconds * 1e3,
+        "subcarriers_per_second": rate,
+        "gbit_per_second": slot.bits.size / seconds / 1e9,
+        "gflop_per_second": rate * bench.flops(antennas, streams, vectors) / 1e9,
+        "useful_gflop_per_second": rate * bench.least_flops(antennas, streams, vectors) / 1e9,
+        "error": float(np.median(gap / np.linalg.norm(exact, axis=-1))),
+        "sweep": {"subcarriers": [*batches, count], "per_second": [*rates, rate]},
+    }
+
+
+def _zero_forcing(args: argparse.Namespace) -> _Table:
+    check_channel((args.subcarriers, args.antennas, args.streams), mmse=False)
+    rng = np.random.default_rng(args.seed)
+    channel = rayleigh(rng, args.subcarriers, args.antennas, args.streams)
+    slot = transmit(rng, channel, args.symbols, args.modulation, _ZF_SNR_DB)
+    checked = slice(_CHECKED_SUBCARRIERS)
+    exact = bench.exact_symbols(channel[checked], slot.received[:, checked])
+    contenders = list(bench.contenders(args.threads, args.device))
+    rows = _rows(contenders, partial(_zf_figures, slot, exact, _smaller_batches(args, 3)))
     title = f"ZF, complex64, {args.antennas}x{args.streams}, {args.symbols} symbols"
-    print(f"{title}, {args.subcarriers} subcarriers, {args.modulation}")
+    return _Table(title, _ZF_COLUMNS, rows)
+
+
+def _uplink(args: argparse.Namespace) -> _Table:
+    blocks = options.uplink_blocks(args)
+    users = [nr.User([port], args.modulation) for port in range(args.streams)]
+    receiver = partial(
+        nr.Receiver,
+        users,
+        dmrs=uplink.dmrs_for(args.streams),
+        threads=args.threads,
+        device=args.device,
+    )
+    rng = np.random.default_rng(args.seed)
+    sent = uplink.send(rng, receiver(blocks, backend="numpy"), args.antennas, _UPLINK_SNR_DB)
+    grid = sent.grid(blocks)
+    batches = _smaller_batches(args, 12)
+
+    def figures(contender: Contender) -> Row:
+        whole = receiver(blocks, backend=contender.name)
+        seconds, llrs = bench.measure_receiver(contender, whole, grid, _SECONDS)
+        rates = []
+        for size in batches:
+            narrow = receiver(size // 12, backend=contender.name)
+            lowest = np.ascontiguousarray(grid[:, :size])
+            part = bench.measure_receiver(contender, narrow, lowest, _SECONDS / 5)
+            rates.append(size / part.seconds)
+        rate = args.subcarriers / seconds
+        return {
+            "milliseconds": seconds * 1e3,
+            "share_of_slot": seconds / uplink.SLOT_SECONDS,
+            "subcarriers_per_second": rate,
+            "gbit_per_second": llrs.size / seconds / 1e9,
+            "bit_error_rate": float(np.mean((llrs < 0) != sent.bits)),
+            "sweep": {"subcarriers": [*batches, args.subcarriers], "per_second": [*rates, rate]},
+        }
+
+    contenders = [each for each in bench.contenders(args.threads, args.device) if not each.peer]
+    duration = f"{uplink.SLOT_SECONDS * 1e3:g} ms"
+    title = f"5G receiver, MMSE, {args.antennas}x{args.streams}, a slot of {duration}"
+    return _Table(title, _UPLINK_COLUMNS, _rows(contenders, figures))
+
+
+def _cells(row: Row, columns: Sequence[_Column]) -> str:
+    if "unavailable" not in row:
+        texts = [format(row[key], style) if key in row else "" for _, key, style in columns]
+        return "".join(
+            text.rjust(column.width) for text, column in zip(texts, columns, strict=True)
+        )
+    if "failed" in row:
+        reason = f"FAILED: {' '.join(row['unavailable'].split())[:100]}"
+    else:
+        reason = "not built" if row["data"] == "host" else "no GPU available"
+    return f"    {reason} (see gpu-mimo doctor)"
+
+
+def _print_table(table: _Table) -> None:
+    titles = "".join(column.title.rjust(column.width) for column in table.columns)
+    print(f"{'':19}{'data':10}{titles}")
+    for row in table.rows:
+        print(f"{row['name']:19}{row['data']:10}{_cells(row, table.columns)}".rstrip())
+    for name, where in {row["name"]: row.get("runs_on") for row in table.rows}.items():
+        if where and name in ("cuda", "native"):
+            print(f"{name}: {where}")
+
+
+def _draw(path: Path, table: _Table) -> None:
+    with plots.figure(path) as figure:
+        axes = figure.add_subplot(
+            xlabel="subcarriers a call", ylabel="subcarriers/s", title=table.title
+        )
+        for row in table.rows:
+            if "sweep" in row:
+                axes.loglog(*row["sweep"].values(), "o-", label=f"{row['name']} ({row['data']})")
+        axes.grid(alpha=0.3)
+        axes.legend()
+
+
+def run(args: argparse.Namespace) -> int:
+    options.settle_streams(args)
+    table = _uplink(args) if args.uplink else _zero_forcing(args)
+    names = ("antennas", "streams", "subcarriers", "symbols", "modulation", "seed", "threads")
+    settings = {name: getattr(args, name) for name in (*names, "uplink")}
+    record: Row = {"format_version": 1, **bench.describe_machine()}
+    record.update(settings=settings, rows=table.rows)
+    print(f"{table.title}, {args.subcarriers} subcarriers, {args.modulation}")
     print(record["hardware"]["processor"])
-    _print_table(rows)
+    _print_table(table)
     if args.json:
         with replacing(args.json) as file:
             file.write(json.dumps(record, indent=2).encode() + b"\n")
         print(f"wrote {args.json}")
     if args.plot:
-        with plots.figure(args.plot) as figure:
-            axes = figure.add_subplot(
-                xlabel="subcarriers a call", ylabel="subcarriers/s", title=title
-            )
-            for row in timed:
-                axes.loglog(*row["sweep"].values(), "o-", label=f"{row['name']} ({row['data']})")
-            axes.grid(alpha=0.3)
-            axes.legend()
-    return int(any("failed" in row for row in rows))
+        _draw(args.plot, table)
+    return int(any("failed" in row for row in table.rows))

@@ -23,9 +23,7 @@ from . import options, plots
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_slot(parser)
-    parser.set_defaults(streams=None)
-    about = "receive a 5G uplink from its samples, with no channel given; 8 users by default"
-    parser.add_argument("--uplink", action="store_true", help=about)
+    options.add_uplink(parser, "receive a 5G uplink from its samples, with no channel given")
     parser.add_argument(
         "--snr",
         type=options.decibels,
@@ -60,11 +58,9 @@ def _median_seconds(call: Callable[[], object]) -> float:
 
 
 def _uplink(args: argparse.Namespace) -> None:
-    if args.subcarriers % 12 or args.symbols != 14:
-        raise ValueError("--uplink needs 14 symbols, and subcarriers in resource blocks of 12")
+    blocks = options.uplink_blocks(args)
     dmrs = uplink.dmrs_for(args.streams)
     users = [nr.User([n], args.modulation) for n in range(args.streams)]
-    blocks = args.subcarriers // 12
     receiver = nr.Receiver(users, blocks, dmrs, args.method, **options.settings(args))
     sent = uplink.send(np.random.default_rng(args.seed), receiver, args.antennas, args.snr)
 
@@ -99,7 +95,7 @@ def _uplink(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    args.streams = args.streams or (8 if args.uplink else 16)
+    options.settle_streams(args)
     if args.uplink:
         return _uplink(args)
     detector = Detector(args.method, args.modulation, **options.settings(args))

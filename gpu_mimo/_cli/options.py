@@ -12,6 +12,9 @@ from .._backends import NAMES
 from .._core.constellation import BITS, canonical_name
 from .._detector import METHODS
 
+_STREAMS = 16
+_UPLINK_USERS = 8  # as many as DMRS type 1 has ports
+
 
 def _integer(least: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
@@ -65,8 +68,25 @@ def add_counts(parser: argparse.ArgumentParser, **defaults: int) -> None:
 
 
 def add_slot(parser: argparse.ArgumentParser) -> None:
-    add_counts(parser, antennas=64, streams=16, subcarriers=3276, symbols=14)
+    add_counts(parser, antennas=64, streams=_STREAMS, subcarriers=3276, symbols=14)
     add_seed(parser)
+
+
+def add_uplink(parser: argparse.ArgumentParser, about: str) -> None:
+    """After ``add_slot``. The command then calls ``settle_streams``."""
+    parser.set_defaults(streams=None)
+    about = f"{about}; {_UPLINK_USERS} users by default"
+    parser.add_argument("--uplink", action="store_true", help=about)
+
+
+def settle_streams(args: argparse.Namespace) -> None:
+    args.streams = args.streams or (_UPLINK_USERS if args.uplink else _STREAMS)
+
+
+def uplink_blocks(args: argparse.Namespace) -> int:
+    if args.subcarriers % 12 or args.symbols != 14:
+        raise ValueError("--uplink needs 14 symbols, and subcarriers in resource blocks of 12")
+    return int(args.subcarriers // 12)
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

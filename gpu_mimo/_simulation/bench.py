@@ -1,4 +1,4 @@
-"""Times each back end, and the usual Gram-matrix solver, on one zero-forcing slot."""
+"""Times each back end on one slot: zero forcing beside a Gram-matrix solver, or the 5G receiver."""
 
 from __future__ import annotations
 
@@ -15,11 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import nr
 from .._backends import NAMES
 from .._core.arrays import move
 from .._core.backend import BackendUnavailableError
 from .._core.types import Array, Module
 from .._detector import Detector, placement_of
+
+_LEAST_CALLS = 3
+_MOST_CALLS = 1000
 
 
 class Contender(NamedTuple):
@@ -30,6 +34,12 @@ class Contender(NamedTuple):
     """None if it cannot run."""
     reason: str = ""
     peer: bool = False
+
+
+class Timing(NamedTuple):
+    seconds: float
+    """The median for a call."""
+    output: Array
 
 
 def flops(m: int, k: int, symbols: int) -> int:
@@ -88,10 +98,22 @@ def _on_gpu(cupy: Module, call: Callable[[], Any]) -> float:
     return float(cupy.cuda.get_elapsed_time(start, end)) / 1e3
 
 
-def measure(
-    contender: Contender, channel: Array, received: Array, seconds: float
-) -> tuple[float, Array]:
-    """The median time of a call, over about ``seconds``, and the symbols (S, F, K) it gives."""
+def _median_seconds(xp: Module, call: Callable[[], Any], seconds: float) -> float:
+    """Over about ``seconds``, for a call that has been made once."""
+    clock = _on_host if xp is np else partial(_on_gpu, xp)
+    if xp is not np:
+        clock(call)
+    times: list[float] = []
+    deadline = time.perf_counter() + seconds
+    while len(times) < _LEAST_CALLS or (
+        time.perf_counter() < deadline and len(times) < _MOST_CALLS
+    ):
+        times.append(clock(call))
+    return statistics.median(times)
+
+
+def measure(contender: Contender, channel: Array, received: Array, seconds: float) -> Timing:
+    """Zero forcing. The output is the symbols (S, F, K)."""
     detector = contender.detector
     assert detector is not None
     backend = placement_of(detector).backend
@@ -107,15 +129,25 @@ def measure(
                 return move(gram_solve(xp, move(h, xp), move(y, xp)), home)
             return detector.detect(h, y).symbols
 
-        clock = _on_host if xp is np else partial(_on_gpu, xp)
         symbols = move(call(), np)  # compiles, and warms caches and memory pools
-        if xp is not np:
-            clock(call)
-        times: list[float] = []
-        deadline = time.perf_counter() + seconds
-        while len(times) < 3 or (time.perf_counter() < deadline and len(times) < 1000):
-            times.append(clock(call))
-    return statistics.median(times), symbols.transpose(2, 0, 1) if contender.peer else symbols
+        median = _median_seconds(xp, call, seconds)
+    return Timing(median, symbols.transpose(2, 0, 1) if contender.peer else symbols)
+
+
+def measure_receiver(
+    contender: Contender, receiver: nr.Receiver, grid: Array, seconds: float
+) -> Timing:
+    """From a slot's grid to the output, its LLRs (user, bit). The back end is the contender's."""
+    assert contender.detector is not None
+    backend = placement_of(contender.detector).backend
+    with backend.scope():
+        grid = move(grid, backend.xp if contender.data == "resident" else np)
+
+        def call() -> Any:
+            return receiver.receive(grid).llrs
+
+        llrs = np.stack([move(each, np) for each in call()])
+        return Timing(_median_seconds(backend.xp, call, seconds), llrs)
 
 
 def describe_machine() -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .._core.types import Array
 from .slots import frequency_selective, gaussian
 
 CARRIER_HZ = 3.5e9
+SLOT_SECONDS = 0.5e-3
 _SPACING_HZ = 30e3
 _SYMBOL_RATE = 28e3
 _LEVEL_SPREAD_DB = 3

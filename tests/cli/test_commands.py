@@ -83,6 +83,27 @@ def test_bench(command, tmp_path, monkeypatch):
     assert len(record["rows"]) == 9 and is_png(tmp_path / "b.png")
 
 
+def test_bench_of_the_uplink(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
+    size = ["--antennas", 16, "--users", 2, "--subcarriers", 72, "--modulation", "qpsk"]
+    files = ["--json", tmp_path / "b.json", "--plot", tmp_path / "b.png"]
+    out = command("bench", "--uplink", *size, *files)
+    record = json.loads((tmp_path / "b.json").read_text())
+    assert record["format_version"] == 1 and record["settings"]["uplink"]
+    assert [row["name"] for row in record["rows"]] == ["cuda"] * 2 + ["cupy"] * 2 + [
+        "native",
+        "numpy",
+    ]
+    timed = [row for row in record["rows"] if "unavailable" not in row]
+    assert timed and is_png(tmp_path / "b.png")
+    for row in timed:
+        assert row["share_of_slot"] == pytest.approx(row["milliseconds"] / 0.5)
+        assert f"{row['share_of_slot']:,.0%}" in out
+        assert row["bit_error_rate"] == 0
+        assert row["sweep"]["subcarriers"] == [12, 48, 72]
+    assert "blocks of 12" in command("bench", "--uplink", "--subcarriers", 70, fails=True)
+
+
 def rayleigh_qpsk(snr_db, diversity):
     """The closed form for maximum-ratio combining, which ZF equals with M - K + 1 branches."""
     per_bit = 10 ** (snr_db / 10) / 2

@@ -94,7 +94,7 @@ def test_noise_for_each_resource_block_takes_no_more(machine, cupy, method):
         part = slice(3 * block, 3 * block + 3)
         symbols, errors = linear(method, channel[part], received[:, part], variance * np.eye(12))
         assert_close(result.symbols.get()[:, block], symbols, 2e-5)
-        assert_close(result.noise_var.get()[0, block], errors, 2e-5)
+        assert_close(result.noise_var.get()[:, block], errors, 2e-5)
 
 
 @pytest.mark.parametrize("m", [12, 130])
@@ -207,9 +207,11 @@ def test_tensors_on_a_gpu_use_their_stream(machine, cupy, monkeypatch):
 
     stream = cupy.cuda.Stream()
     cuda = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=stream))
-    monkeypatch.setitem(
-        sys.modules, "torch", SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor, cuda=cuda)
-    )
+    torch = SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor, cuda=cuda)
+    torch.is_grad_enabled = lambda: True
+    forward_ad = SimpleNamespace(unpack_dual=lambda tensor: SimpleNamespace(tangent=None))
+    torch.autograd = SimpleNamespace(forward_ad=forward_ad)
+    monkeypatch.setitem(sys.modules, "torch", torch)
     channel, received, _, bits = link(5, 12, 5)
     tensors = (Tensor(cupy.asarray(array)) for array in (channel, received))
     found = gm.Detector("zf", "16qam", "cuda").detect(*tensors).bits
@@ -284,6 +286,17 @@ def test_bench_times_gpu_rows_with_events(machine, command, tmp_path, monkeypatc
     for name in "cuda", "cupy", "CuPy Gram + solve":
         for data in "resident", "transfers":
             assert rows[name, data]["error"] < 1e-5 and rows[name, data]["speedup_over_cpu"] > 0
+
+
+def test_bench_times_the_receiver_on_the_gpu(machine, command, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
+    size = ["--antennas", 8, "--users", 4, "--subcarriers", 12, "--modulation", "qpsk"]
+    command("bench", "--uplink", *size, "--json", tmp_path / "bench.json")
+    resident, *others = json.loads((tmp_path / "bench.json").read_text())["rows"]
+    assert resident["milliseconds"] == 21  # the stand-in's events count 20 launches and a memset
+    assert resident["share_of_slot"] == pytest.approx(42)
+    for row in others:
+        assert row["bit_error_rate"] == pytest.approx(resident["bit_error_rate"], abs=2e-3)
 
 
 @pytest.mark.parametrize(("m", "k"), [(1, 64), (3, 61), (256, 1), (255, 63), (1000, 2)])
