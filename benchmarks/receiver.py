@@ -7,15 +7,19 @@ import tracemalloc
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from sionna.phy import config, nr
+from channels import CARRIER_HZ
+from sionna.phy import SPEED_OF_LIGHT, config, nr
+from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
+from sionna.phy.channel.tr38901 import TDL
 from timing import interleaved, keep_freed_memory, ms, print_header, print_row
 from uplink import A, B, Case, noisy, threshold, through
 
 import gpu_mimo as gm
 from gpu_mimo._cli.plots import figure
+from gpu_mimo.sionna._pilots import receiver_for
 
 # Each with an SNR near which to look for our threshold.
 CASES = {
@@ -105,48 +109,156 @@ def interference(slots: int) -> None:
         print_row(f"{decibels} dB", *(f"{count} of {2 * slots}" for count in lost))
 
 
-def speed(rounds: int) -> None:
-    titles = ["blocks", "gpu_mimo", "Sionna", "ratio", "taken as white", "with an interferer", "MB"]
-    print_header([*titles, "our `LinearDetector`", "Sionna's", "ratio"])
+class Requirement(NamedTuple):
+    """A row of TS 38.104 table 8.2.1.2-3: 106 blocks at 15 kHz, and two antennas."""
+
+    channel_name: str
+    mcs: int
+    layers: int
+    model: str
+    spread_ns: int
+    doppler_hz: int
+    snr_db: float
+    """Of all layers together, at one antenna."""
+
+    def transmitter(self) -> Any:
+        pusch = nr.PUSCHConfig()
+        pusch.carrier.subcarrier_spacing = 15
+        pusch.carrier.n_size_grid = CONFORMANCE_BLOCKS
+        pusch.num_antenna_ports = self.layers
+        pusch.num_layers = self.layers
+        pusch.dmrs.additional_position = 1
+        pusch.dmrs.dmrs_port_set = list(range(self.layers))
+        pusch.tb.mcs_index = self.mcs
+        return nr.PUSCHTransmitter(pusch)
+
+    def channel(self, batch: int) -> Any:
+        speed = self.doppler_hz * SPEED_OF_LIGHT / CARRIER_HZ
+        model = TDL(
+            f"{self.model}{self.spread_ns}",
+            self.spread_ns * 1e-9,
+            CARRIER_HZ,
+            min_speed=speed,
+            max_speed=speed,
+            num_rx_ant=2,
+            num_tx_ant=self.layers,
+        )
+        frequencies = subcarrier_frequencies(12 * CONFORMANCE_BLOCKS, 15e3)
+        return cir_to_ofdm_channel(frequencies, *model(batch, 14, 14e3)) / self.layers**0.5
+
+
+CONFORMANCE_BLOCKS = 106
+CONFORMANCE_SLOTS = 200
+REQUIREMENTS = [
+    Requirement("G-FR1-A4-10", 16, 1, "C", 300, 100, 10.0),
+    Requirement("G-FR1-A5-10", 20, 1, "A", 30, 10, 12.4),
+    Requirement("G-FR1-A4-24", 16, 2, "C", 300, 100, 18.3),
+]
+
+
+def conformance() -> None:
+    """Without HARQ. The standard asks for 70% of the throughput with it."""
+    print_header(["blocks right", "layers", "channel", "SNR, dB", "gpu_mimo", "Sionna's default"])
+    for row in REQUIREMENTS:
+        config.seed = 0
+        transmitter = row.transmitter()
+        batches = []
+        for _ in range(CONFORMANCE_SLOTS // BATCH):
+            x, bits = transmitter(BATCH)
+            batches.append((bits, None, through(row.channel(BATCH), x)))
+        rivals = [gm.sionna.PUSCHReceiver(transmitter), nr.PUSCHReceiver(transmitter)]
+        right = [1 - block_errors(receiver, batches, row.snr_db) for receiver in rivals]
+        channel = f"TDL{row.model}{row.spread_ns}-{row.doppler_hz}"
+        print_row(row.channel_name, row.layers, channel, row.snr_db, *(f"{x:.0%}" for x in right))
+
+
+def as_grid(y: Any) -> Any:
+    """From Sionna's axes to ours."""
+    return y[:, 0].permute(0, 2, 3, 1).contiguous().numpy()
+
+
+def detection(receiver: gm.nr.Receiver, grid: Any) -> Callable[[], Any]:
+    """The detector's part alone: the data symbols to LLRs, with each symbol's channel given."""
+    is_data = receiver.data_mask
+    channel = receiver.receive(grid).channel[:, is_data]
+    received = grid[:, is_data]
+    detector = gm.Detector("mmse", "16qam")
+    return lambda: detector.detect(channel, received, 1.0).llrs
+
+
+def peak_megabytes(call: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def own_speed(rounds: int) -> None:
+    print_header(
+        [
+            "blocks",
+            "receiver",
+            "detection alone",
+            "ratio",
+            "taken as white",
+            "with an interferer",
+            "MB",
+        ]
+    )
+    for prbs in 4, 24, 273:
+        case = B._replace(prbs=prbs)
+        transmitter = case.transmitter()
+        x, _ = transmitter(1)
+        y, _ = noisy(through(case.channel(1), x), 0)
+        grid = as_grid(y)
+        jammed = as_grid(y + through(case.channel(1, 1), 3 * torch.randn_like(x[:, :1])))
+        ours = receiver_for(transmitter)
+        calls: dict[str, Callable[[], Any]] = {
+            "ours": partial(llrs, ours, grid),
+            "detection": detection(ours, grid),
+            "white": partial(llrs, receiver_for(transmitter, reject_interference=False), grid),
+            "jammed": partial(llrs, ours, jammed),
+        }
+        seconds = interleaved(calls, rounds)
+        print_row(
+            prbs,
+            ms(seconds["ours"]),
+            ms(seconds["detection"]),
+            f"{seconds['ours'] / seconds['detection']:.1f}",
+            ms(seconds["white"]),
+            ms(seconds["jammed"]),
+            f"{peak_megabytes(calls['jammed']):.0f}",
+        )
+
+
+def speed_beside_sionna(rounds: int) -> None:
+    titles = ["blocks", "gpu_mimo", "Sionna", "ratio", "our `LinearDetector`", "Sionna's", "ratio"]
+    print_header(titles)
     for prbs in 24, 106, 273:
         case = B._replace(prbs=prbs)
         transmitter = case.transmitter()
-        x = transmitter(1)[0]
-        y, no = noisy(through(case.channel(1), x), 0)
-        jammed = y + through(case.channel(1, 1), 3 * torch.randn_like(x[:, :1]))
-        grid, other = (each[:, 0].permute(0, 2, 3, 1).contiguous().numpy() for each in (y, jammed))
-        ours, white = (
-            gm.sionna.PUSCHReceiver(transmitter, reject_interference=on)._receiver
-            for on in (True, False)
-        )
+        x, _ = transmitter(1)
+        y, variance = noisy(through(case.channel(1), x), 0)
+        noise = torch.tensor(variance)
         theirs = nr.PUSCHReceiver(transmitter)
-        noise = torch.tensor(no)
         estimated = (y, *theirs._channel_estimator(y, noise), noise)
         calls = {
-            "ours": partial(llrs, ours, grid),
+            "ours": partial(llrs, receiver_for(transmitter), as_grid(y)),
             "estimator": partial(theirs._channel_estimator, y, noise),
             "detector": partial(theirs._mimo_detector, *estimated),
-            "white": partial(llrs, white, grid),
-            "jammed": partial(llrs, ours, other),
             "drop-in": partial(drop_in(theirs, transmitter), *estimated),
         }
-        t = interleaved(calls, rounds if prbs < 273 else 3)
-        tracemalloc.start()
-        calls["jammed"]()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        both = t["estimator"] + t["detector"]
+        seconds = interleaved(calls, rounds if prbs < 273 else 3)
+        both = seconds["estimator"] + seconds["detector"]
         print_row(
-            *(
-                prbs,
-                ms(t["ours"]),
-                ms(both),
-                f"{both / t['ours']:.0f}",
-                ms(t["white"]),
-                ms(t["jammed"]),
-                f"{peak / 1e6:.0f}",
-            ),
-            *(ms(t["drop-in"]), ms(t["detector"]), f"{t['detector'] / t['drop-in']:.0f}"),
+            prbs,
+            ms(seconds["ours"]),
+            ms(both),
+            f"{both / seconds['ours']:.0f}",
+            ms(seconds["drop-in"]),
+            ms(seconds["detector"]),
+            f"{seconds['detector'] / seconds['drop-in']:.0f}",
         )
 
 
@@ -157,7 +269,9 @@ def llrs(receiver: gm.nr.Receiver, grid: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=64, help="of four blocks, for cases A and B")
-    parser.add_argument("--only", choices=["errors", "interference", "speed"])
+    parser.add_argument(
+        "--only", choices=["errors", "interference", "conformance", "speed", "sionna"]
+    )
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
     keep_freed_memory()
@@ -166,8 +280,12 @@ def main() -> None:
             error_rates(args.slots, args.plot)
         if args.only in (None, "interference"):
             interference(args.slots)
+        if args.only in (None, "conformance"):
+            conformance()
         if args.only in (None, "speed"):
-            speed(7)
+            own_speed(21)
+        if args.only in (None, "sionna"):
+            speed_beside_sionna(7)
 
 
 if __name__ == "__main__":
