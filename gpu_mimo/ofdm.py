@@ -52,6 +52,9 @@ def demodulate(
     Returns:
         ``(..., symbol, subcarrier, antenna)``. The FFT is unitary, so it keeps the noise variance.
 
+    Raises:
+        ValueError: If the samples are not whole symbols, or a bin lies outside the FFT.
+
     >>> demodulate(np.ones((2, 3 * 80)), 64, prefix=16, bins=range(-6, 6)).shape
     (3, 12, 2)
     """
@@ -119,6 +122,9 @@ def estimate_channel(received: Array, pilots: Array, *, span: int = 1) -> Array:
     A stream that its pilots do not identify on some subcarrier gets a zero column there, with a
     warning: the detector erases it, but its signal then disturbs the other streams unseen.
 
+    Raises:
+        ValueError: If the shapes do not fit, or ``span`` exceeds the subcarriers.
+
     >>> turns = np.eye(2)[:, None, :]
     >>> estimate_channel(np.array([[[3, 4]], [[5, 6]]]), turns).real.round(6).tolist()
     [[[3.0, 5.0], [4.0, 6.0]]]
@@ -153,6 +159,9 @@ def remove_common_phase(symbols: Array, pilots: Array, positions: Array) -> Arra
         symbols: ``(..., subcarrier, stream)``, as detected.
         pilots: The known values; broadcasts against ``(..., len(positions), stream)``.
         positions: Where the pilots lie along the subcarrier axis.
+
+    Raises:
+        ValueError: If the shapes do not broadcast, or a position is not a subcarrier's.
 
     >>> turned = np.array([[1j], [-1j], [2j]])
     >>> remove_common_phase(turned, [[1], [-1]], [0, 1]).real.round(6).tolist()

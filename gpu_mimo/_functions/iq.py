@@ -14,6 +14,9 @@ def from_iq(values: Array, imag: Array | None = None, *, axis: int = -1) -> Arra
 
     The result is complex64 if that holds the parts exactly, as for int16 and float16.
 
+    Raises:
+        ValueError: If ``axis`` does not have length 2, or the parts are complex or differ in shape.
+
     >>> from_iq([[1, 2], [3, 4]]).tolist(), from_iq([1, 3], [2, 4]).tolist()
     ([(1+2j), (3+4j)], [(1+2j), (3+4j)])
     """

@@ -12,6 +12,10 @@ def modulate(bits: Array, modulation: str | Array) -> Array:
 
     ``modulation`` may also be 2^b points. Point i has the bits of i, most significant first.
 
+    Raises:
+        ValueError: If the modulation is unknown, the last axis does not fit it, or a bit is neither
+            0 nor 1.
+
     >>> f"{modulate([0, 1], 'qpsk'):.2f}"
     '0.71-0.71j'
     """

@@ -23,6 +23,14 @@ def estimate_noise(channel: Array, received: Array, *, backend: str = "auto") ->
     in both arrays does not count. The result is float64, where the square of any gain fits. It is
     inf where the data holds NaN or Inf, or no degree of freedom is left.
 
+    Args:
+        channel: ``(..., M, K)``.
+        received: ``(..., M)``. The result has the batch shape that the two broadcast to.
+        backend: As for ``Detector``.
+
+    Raises:
+        ValueError: If M <= K, the shapes do not broadcast, or an array requires gradients.
+
     >>> float(estimate_noise([[1], [0], [0]], [7, 3, 1]))
     5.0
     """
@@ -70,6 +78,12 @@ def estimate_covariance(residuals: Array, *, backend: str = "auto") -> Array:
     It is shrunk towards white noise, so it is positive definite with fewer samples than antennas,
     and it is white unless the samples show otherwise. Samples that are not finite are left out.
     With none left it is 0, which erases.
+
+    Args:
+        backend: As for ``Detector``.
+
+    Raises:
+        ValueError: If there are no samples or no antennas, or the residuals require gradients.
 
     >>> estimate_covariance([[1, 1], [1, -1]]).real.tolist()
     [[1.0, 0.0], [0.0, 1.0]]

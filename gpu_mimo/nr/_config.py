@@ -49,6 +49,9 @@ class User:
         ports: The DMRS port of each of its layers, in order, from 0 (or from 1000).
         modulation: ``"qpsk"``, or ``"16qam"`` to ``"1024qam"``.
         n_id, n_scid: Its DMRS scrambling, if not that of ``Dmrs``.
+
+    Raises:
+        ValueError: If there are not 1 to 4 ports, or a value is outside the standard's range.
     """
 
     ports: Sequence[int]
@@ -82,6 +85,9 @@ class Dmrs:
         cdm_groups: The CDM groups without data. The others' subcarriers carry data.
         n_id: The scrambling identity, or the cell's if none is configured.
         n_scid: The scrambling initialisation, 0 or 1.
+
+    Raises:
+        ValueError: If a value is outside the standard's range, or two DMRS overlap.
     """
 
     symbols: Sequence[int] = (2, 11)
@@ -150,6 +156,16 @@ def dmrs_symbols(
 ) -> list[int]:
     """Where each DMRS begins in the slot, by tables 6.4.1.1.3-3 and 6.4.1.1.3-4.
 
+    Args:
+        additional_position: ``dmrs-AdditionalPosition``: the most DMRS after the first.
+        mapping: The PUSCH mapping type, ``"A"`` or ``"B"``.
+        length: 1, or 2 for a double symbol.
+        symbol_start, symbol_count: The allocation's symbols.
+        type_a_position: ``dmrs-TypeA-Position``, 2 or 3.
+
+    Raises:
+        ValueError: If the tables have no such entry.
+
     >>> dmrs_symbols(2), dmrs_symbols(1, mapping="B", symbol_start=4, symbol_count=9)
     ([2, 7, 11], [4, 10])
     """
@@ -179,6 +195,15 @@ def cyclic_prefixes(
     fft_size: int, spacing_khz: int = 30, slot: int = 0, *, extended: bool = False
 ) -> list[int]:
     """The samples of each symbol's prefix in a slot, by section 5.3.1.
+
+    Args:
+        fft_size: Samples in a symbol, without its prefix.
+        spacing_khz: The subcarrier spacing.
+        slot: The slot's number in its frame. A half subframe's first symbol has a longer prefix.
+        extended: True for the extended prefix, which has slots of 12 symbols.
+
+    Raises:
+        ValueError: If the spacing is not 5G's, or the prefixes would not be whole samples.
 
     >>> cyclic_prefixes(4096)[:3]
     [352, 288, 288]

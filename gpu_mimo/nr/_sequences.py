@@ -45,6 +45,14 @@ def dmrs_sequence(symbol: int, n_id: int, n_scid: int, first: int, count: int) -
 def scrambling_sequence(rnti: int, n_id: int, length: int) -> Array:
     """The bits that section 6.3.1.1 adds to a codeword. To descramble, negate the LLRs at its ones.
 
+    Args:
+        rnti: The user's radio network temporary identifier.
+        n_id: The data scrambling identity, or the cell's if none is configured.
+        length: The codeword's bits. The result is ``(length,)``, uint8.
+
+    Raises:
+        ValueError: If a number is negative or outside the standard's range.
+
     >>> scrambling_sequence(1, 1, 8).tolist()
     [0, 0, 0, 1, 0, 0, 1, 1]
     """

@@ -73,35 +73,21 @@ def _solver_bytes(spec: Spec, row_lanes: int, stream_lanes: int) -> int:
     return 16 * ceil_div(size, 16)
 
 
-class _Tile(NamedTuple):
+class _Tile:
     """A system on a team of ``row_lanes`` by ``column_lanes`` threads, and one thread's part."""
 
-    spec: Spec
-    row_lanes: int
-    column_lanes: int
-
-    @property
-    def team(self) -> int:
-        return self.row_lanes * self.column_lanes
-
-    @property
-    def threads(self) -> int:
-        return max(self.team, WARP)
-
-    @property
-    def upper(self) -> int:
+    def __init__(self, spec: Spec, row_lanes: int, column_lanes: int) -> None:
+        self.spec = spec
+        self.row_lanes = row_lanes
+        self.column_lanes = column_lanes
+        self.team = row_lanes * column_lanes
+        self.threads = max(self.team, WARP)
+        self.upper = ceil_div(spec.antennas, row_lanes)
         """Rows of the channel."""
-        return ceil_div(self.spec.antennas, self.row_lanes)
-
-    @property
-    def lower(self) -> int:
+        self.lower = ceil_div(spec.columns, row_lanes)
         """Rows of the block under it."""
-        return ceil_div(self.spec.columns, self.row_lanes)
-
-    @property
-    def slots(self) -> int:
+        self.slots = ceil_div(spec.columns, column_lanes)
         """Columns."""
-        return ceil_div(self.spec.columns, self.column_lanes)
 
     def _lower_in(self, slot: int) -> int:
         """In a fixed order the lower block stays a triangle, so early columns need fewer rows."""
@@ -160,9 +146,9 @@ class _Candidate(NamedTuple):
 
 def _candidate(tile: _Tile, limits: DeviceLimits) -> _Candidate | None:
     """None if the tile does not fit the device."""
-    registers = tile.registers()
     if tile.threads > limits.threads or tile.slots > _MOST_SLOTS:
         return None
+    registers = tile.registers()
     if registers > min(limits.registers // tile.threads, _MOST_REGISTERS):
         return None
 
