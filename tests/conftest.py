@@ -50,6 +50,9 @@ def _leaves_out_gpu(config):
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):  # once, before the parallel workers start
         compiler.drop_old_builds()
+        if config.getoption("numprocesses", None):
+            # The workers fill the cores, and BLAS threads would only spin in each other's way.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(config, items):

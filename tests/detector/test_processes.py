@@ -20,11 +20,23 @@ def blas_threads():
     return [each["num_threads"] for each in found if each["internal_api"] == "openblas"]
 
 
+@pytest.fixture
+def threaded_blas():
+    """Not through a limit, which would keep other threads from setting one."""
+    libraries = threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
+    counts = [library.num_threads for library in libraries]
+    for library in libraries:
+        library.set_num_threads(2)
+    yield
+    for library, count in zip(libraries, counts, strict=True):
+        library.set_num_threads(count)
+
+
 @pytest.mark.parametrize("first_to_leave", [0, 1])
-def test_threads_leave_blas_as_they_found_it(first_to_leave):
+def test_threads_leave_blas_as_they_found_it(threaded_blas, first_to_leave):
     before = blas_threads()
     if max(before, default=1) == 1:
-        pytest.skip("OpenBLAS has one thread already")
+        pytest.skip("NumPy has no OpenBLAS with threads")
     inside, done, *may_leave = (threading.Event() for _ in range(4))
     left = threading.Semaphore(0)
 

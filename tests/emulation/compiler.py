@@ -18,7 +18,8 @@ HERE = Path(__file__).parent
 BUILDS = HERE.parent.parent / ".pytest_cache" / "emulation"
 KEPT_SECONDS = 7 * 24 * 3600
 COMMON = ["g++", "-std=c++20", "-U_FORTIFY_SOURCE", "-w", f"-I{HERE}"]
-FIBERS = ["-O1", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
+# Unoptimised, since a launch spends its time in the runtime, between fibers.
+FIBERS = ["-O0", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
 _one_launch = threading.Lock()
 
 
@@ -43,12 +44,12 @@ def _toolchain():
     return [version, *(path.read_text() for path in sorted(HERE.glob("*.?pp")))]
 
 
-def _compile(arguments, source=None):
+def _compile(arguments, source=None, suffix=""):
     import fcntl  # which Windows lacks, where nothing is emulated
 
     command = [*COMMON, *map(str, arguments)]
     digest = hashlib.sha256(repr([_toolchain(), command, source]).encode())
-    output = BUILDS / digest.hexdigest()[:32]
+    output = BUILDS / (digest.hexdigest()[:32] + suffix)
     BUILDS.mkdir(parents=True, exist_ok=True)
     with output.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -72,9 +73,14 @@ def _flags(sanitizer):
 
 @cache
 def _runtime(sanitizer):
-    return _compile(
-        [*_flags(sanitizer), "-c", HERE / ("threads.cpp" if sanitizer else "fibers.cpp")]
-    )
+    source = HERE / ("threads.cpp" if sanitizer else "fibers.cpp")
+    return _compile([*_flags(sanitizer), "-O2", "-c", source])
+
+
+@cache
+def _header(sanitizer):
+    """Precompiled, since it takes longer to parse than most programs do."""
+    return _compile([*_flags(sanitizer), "-xc++-header", HERE / "cuda_host.hpp"], suffix=".gch")
 
 
 def kernel_names(source):
@@ -86,10 +92,12 @@ def kernel_names(source):
 @cache
 def build(source, options, sanitizer=None):
     table = ", ".join(f"EMULATED_KERNEL({name})" for name in kernel_names(source))
-    text = f'#include "cuda_host.hpp"\n#line 1\n{source}\nEMULATED_KERNELS({table})\n'
-    defines = [option for option in options if option.startswith("-D")]
+    pairs = (option[2:].split("=") for option in options if option.startswith("-D"))
+    defines = "".join(f"#define {name} {value}\n" for name, value in pairs)
+    text = f"{defines}#line 1\n{source}\nEMULATED_KERNELS({table})\n"
+    header = ["-include", _header(sanitizer).with_suffix("")]
     kind = [] if sanitizer else ["-shared"]
-    return _compile([*_flags(sanitizer), *kind, *defines, _runtime(sanitizer), "-xc++", "-"], text)
+    return _compile([*_flags(sanitizer), *kind, *header, _runtime(sanitizer), "-xc++", "-"], text)
 
 
 @cache

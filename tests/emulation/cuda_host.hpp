@@ -32,8 +32,8 @@ inline Dimension blockIdx, blockDim;
 namespace emulator {
 void block_barrier(int line);
 void warp_barrier(int line);
-// Every lane of the warp offers a value and gets all 32. This orders no memory.
-void exchange(unsigned mask, std::uint64_t mine, std::uint64_t (&all)[32], int line);
+// Every lane of the warp offers a value and sees all 32 until its next call. This orders no memory.
+const std::uint64_t* exchange(unsigned mask, std::uint64_t mine, int line);
 }  // namespace emulator
 
 inline void __syncthreads(int line = __builtin_LINE()) { emulator::block_barrier(line); }
@@ -41,9 +41,9 @@ inline void __syncwarp(int line = __builtin_LINE()) { emulator::warp_barrier(lin
 
 template <class T>
 T __shfl_sync(unsigned mask, T value, int lane, int width, int line = __builtin_LINE()) {
-    std::uint64_t mine = 0, all[32];
+    std::uint64_t mine = 0;
     std::memcpy(&mine, &value, sizeof value);
-    emulator::exchange(mask, mine, all, line);
+    const std::uint64_t* all = emulator::exchange(mask, mine, line);
     std::memcpy(&value, &all[threadIdx.x % 32 / width * width + lane % width], sizeof value);
     return value;
 }
@@ -54,9 +54,9 @@ T __shfl_xor_sync(unsigned mask, T value, int distance, int line = __builtin_LIN
 }
 
 inline bool __any_sync(unsigned mask, bool vote, int line = __builtin_LINE()) {
-    std::uint64_t all[32], any = 0;
-    emulator::exchange(mask, vote, all, line);
-    for (std::uint64_t one : all) any |= one;
+    const std::uint64_t* all = emulator::exchange(mask, vote, line);
+    std::uint64_t any = 0;
+    for (int lane = 0; lane < 32; ++lane) any |= all[lane];
     return any;
 }
 

@@ -1,7 +1,6 @@
 // The quick runtime: each CUDA thread is a fiber. One warp runs as far as it can before the next
 // starts, in an order that alternates between blocks, so code that lacks a barrier reads stale
 // data. Shared memory starts every block as NaN, and denormals are zero, as under -ftz=true.
-#include <setjmp.h>
 #include <ucontext.h>
 #if defined(__SSE2__)
 #include <xmmintrin.h>
@@ -20,8 +19,13 @@ namespace {
 
 enum State { running, at_warp, at_block, finished };
 
+// For GCC's own jumps, which take a fraction of the time of the C library's.
+using Place = void* [5];
+
+__attribute__((noinline)) void jump(Place place) { __builtin_longjmp(place, 1); }
+
 struct Fiber {
-    jmp_buf place;
+    Place place;
     bool started = false;
     State state;
     int line;
@@ -32,7 +36,7 @@ constexpr std::size_t stack_bytes = (64 << 10) + 320;
 std::vector<Fiber> fibers;
 std::unique_ptr<char[]> stacks;
 std::uint64_t exchanged[32];
-jmp_buf scheduler;
+Place scheduler;
 const Kernel* kernel;
 const std::uint64_t* arguments;
 const char* fault;
@@ -41,7 +45,7 @@ void pause(State state, int line) {
     Fiber& me = fibers[threadIdx.x];
     me.state = state;
     me.line = line;
-    if (!_setjmp(me.place)) _longjmp(scheduler, 1);
+    if (!__builtin_setjmp(me.place)) jump(scheduler);
 }
 
 void live() {
@@ -53,9 +57,9 @@ void live() {
 
 __attribute__((noinline)) void resume(unsigned thread) {
     threadIdx.x = thread;
-    if (_setjmp(scheduler)) return;
+    if (__builtin_setjmp(scheduler)) return;
     Fiber& fiber = fibers[threadIdx.x];
-    if (fiber.started) _longjmp(fiber.place, 1);
+    if (fiber.started) jump(fiber.place);
     static ucontext_t context;
     getcontext(&context);
     context.uc_stack = {stacks.get() + threadIdx.x * stack_bytes, 0, stack_bytes};
@@ -111,11 +115,11 @@ void run_block() {
 void block_barrier(int line) { pause(at_block, line); }
 void warp_barrier(int line) { pause(at_warp, line); }
 
-void exchange(unsigned mask, std::uint64_t mine, std::uint64_t (&all)[32], int line) {
+const std::uint64_t* exchange(unsigned mask, std::uint64_t mine, int line) {
     if (mask != ~0u) fault = "only whole-warp masks are emulated";
     fibers[threadIdx.x].offered = mine;
     pause(at_warp, line);
-    std::memcpy(all, exchanged, sizeof all);
+    return exchanged;
 }
 
 }  // namespace emulator

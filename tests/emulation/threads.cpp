@@ -34,7 +34,8 @@ void warp_barrier(int) { (*warps)[threadIdx.x / 32].barrier.arrive_and_wait(); }
 
 // Relaxed atomics and fences: right for the processor, while ThreadSanitizer, which ignores
 // fences, learns no order from them. So a shuffle cannot hide a missing barrier.
-void exchange(unsigned, std::uint64_t mine, std::uint64_t (&all)[32], int) {
+const std::uint64_t* exchange(unsigned, std::uint64_t mine, int) {
+    static thread_local std::uint64_t all[32];
     constexpr auto relaxed = std::memory_order_relaxed;
     Warp& warp = (*warps)[threadIdx.x / 32];
     auto& offers = warp.offers[++exchanges % 2];
@@ -44,6 +45,7 @@ void exchange(unsigned, std::uint64_t mine, std::uint64_t (&all)[32], int) {
     while (warp.arrivals.load(relaxed) < 32 * exchanges) std::this_thread::yield();
     std::atomic_thread_fence(std::memory_order_seq_cst);
     for (int lane = 0; lane < 32; ++lane) all[lane] = offers[lane].load(relaxed);
+    return all;
 }
 
 }  // namespace emulator

@@ -18,6 +18,10 @@ ADDRESS = "address,undefined"
 THREAD = "thread"
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def exercise(method="mmse", m=13, k=5):
     """Every kernel, with a system that needs scaling and one that needs a second pass."""
     cupy = sys.modules["cupy"]
@@ -44,18 +48,18 @@ def exercise(method="mmse", m=13, k=5):
         assert_close(result.noise_var.get(), expected.noise_var, 1e-4)
 
 
-@pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
+@pytest.mark.parametrize("sanitizer", [slow(ADDRESS), THREAD])
 @pytest.mark.parametrize(
     ("method", "m", "k"),
     [
-        ("zf", 2, 2),
         ("mmse", 13, 5),
-        ("mmse", 61, 15),
-        ("zf", 99, 19),
-        ("mmse-sic", 13, 5),
-        ("zf-sic", 61, 15),
-        ("ep", 5, 3),
-        ("ep", 9, 17),
+        slow("zf", 2, 2),
+        slow("mmse", 61, 15),
+        slow("zf", 99, 19),
+        slow("mmse-sic", 13, 5),
+        slow("zf-sic", 61, 15),
+        slow("ep", 5, 3),
+        slow("ep", 9, 17),
     ],
 )
 def test_kernels_are_clean(machine, sanitizer, method, m, k):
@@ -105,18 +109,18 @@ WRONG = AssertionError, "Not equal"
 @pytest.mark.parametrize(
     ("sanitizer", "fault", "outcome", "case"),
     [
-        (THREAD, PIVOT, RACE, ("mmse", 61, 15)),
-        (THREAD, PIVOT, RACE, ("zf", 99, 19)),
+        slow(THREAD, PIVOT, RACE, ("mmse", 61, 15)),
+        slow(THREAD, PIVOT, RACE, ("zf", 99, 19)),
         (None, PIVOT, WRONG, ("zf", 99, 19)),
-        (THREAD, without("meet<team>()", "the block is shared"), RACE, ()),
-        (THREAD, without("meet<team>()", "the coefficients are complete"), RACE, ()),
-        (THREAD, without("meet<TEAM>()", "the pivot is published"), RACE, ("ep", 5, 3)),
-        (THREAD, without("__syncthreads()", "the pivot has unit norm"), RACE, ("ep", 5, 3)),
-        (THREAD, without("__syncthreads()", "the pivot is gathered"), RACE, ()),
-        (ADDRESS, ("row(v) < ANTENNAS", "row(v) <= ANTENNAS"), OVERFLOW, ()),
-        (ADDRESS, ("all[team_in_block()]", "all[team_in_block() - 1]"), OVERFLOW, ()),
-        (ADDRESS, ("antenna >= ANTENNAS", "antenna > ANTENNAS"), OVERFLOW, ()),
-        (ADDRESS, ("symbol >= all.count", "symbol > all.count"), OVERFLOW, ()),
+        slow(THREAD, without("meet<team>()", "the block is shared"), RACE, ()),
+        slow(THREAD, without("meet<team>()", "the coefficients are complete"), RACE, ()),
+        slow(THREAD, without("meet<TEAM>()", "the pivot is published"), RACE, ("ep", 5, 3)),
+        slow(THREAD, without("__syncthreads()", "the pivot has unit norm"), RACE, ("ep", 5, 3)),
+        slow(THREAD, without("__syncthreads()", "the pivot is gathered"), RACE, ()),
+        slow(ADDRESS, ("row(v) < ANTENNAS", "row(v) <= ANTENNAS"), OVERFLOW, ()),
+        slow(ADDRESS, ("all[team_in_block()]", "all[team_in_block() - 1]"), OVERFLOW, ()),
+        slow(ADDRESS, ("antenna >= ANTENNAS", "antenna > ANTENNAS"), OVERFLOW, ()),
+        slow(ADDRESS, ("symbol >= all.count", "symbol > all.count"), OVERFLOW, ()),
         (None, ("run_from(received, first)", "run_from(received, first + 1)"), WRONG, ()),
         (
             None,

@@ -115,7 +115,10 @@ def program_for(m, k, dtype="c8", **method):
     return programs.detection(spec, tiling_for(spec, DeviceLimits()))
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    "architecture",
+    [sm if sm == 80 else pytest.param(sm, marks=pytest.mark.slow) for sm in ARCHITECTURES],
+)
 class TestNvrtc:
     @pytest.mark.parametrize(("m", "k"), [(4, 4), (32, 8), (64, 16), (128, 32)])
     @pytest.mark.parametrize("method", [{}, {"mmse": True}, {"mmse": True, "orders": (4,)}])
