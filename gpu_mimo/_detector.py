@@ -199,8 +199,9 @@ class Detector:
         with scope, without_gradients() if tracked else ANYWHERE:
             matrices = take(channel, "channel", home)
             vectors = take(received, "received", home)
-            problem = Problem.of(self._method, matrices, noise_var, noise_cov, streams)
-            estimates = detect(self._placement.backend, home, problem, vectors)
+            backend = self._placement.backend
+            problem = Problem.of(backend, self._method, matrices, noise_var, noise_cov, streams)
+            estimates = detect(backend, home, problem, vectors)
             result = Result(estimates, origin, self._constellation, self._get_backend)
         _warn_if_real(self._constellation, _is_real(problem), vectors)
         if not tracked:
@@ -226,7 +227,7 @@ class Detector:
         backend = self._placement.backend
         with scope:
             channel = take(channel, "channel", home)
-            problem = Problem.of(self._method, channel, noise_var, noise_cov, streams)
+            problem = Problem.of(backend, self._method, channel, noise_var, noise_cov, streams)
             factored = Factored.of(backend, home, problem)
             gpu = origin.device if backend.xp is np else backend.xp.cuda.runtime.getDevice()
         return Prepared(self, factored, origin, gpu, _is_real(problem))

@@ -179,6 +179,10 @@ class Backend(ABC):
         """See ``covariance.whiteners``."""
         return covariance.whiteners(matrices, dtype, eps)
 
+    def diagonals(self, matrices: Array) -> Array | None:
+        """See ``covariance.diagonals``."""
+        return covariance.diagonals(matrices)
+
     def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
         """Whiten ``data (vector, M, n)``, in any memory order, by ``whitener (system, M, M)``."""
         return covariance.whiten(layout, whitener, data)

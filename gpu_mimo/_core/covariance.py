@@ -123,14 +123,28 @@ def whiten(layout: Layout, whitener: Array, data: Array) -> Array:
         return (factors @ data.reshape(g, a, f, b, m, n)).reshape(data.shape)
 
 
-def diagonal_of(covariance: Array) -> Array | None:
+def _has_entries_off_diagonal(matrices: Array) -> bool:
+    batch_axes = tuple(range(matrices.ndim - 2))
+    if matrices.strides[-1] == matrices.itemsize:  # joining bits is as quick as reading them
+        merged = np.bitwise_or.reduce(matrices.view(np.uint8), batch_axes).view(matrices.dtype)
+    else:
+        merged = matrices.any(axis=batch_axes)
+    return bool(np.count_nonzero(merged) > np.count_nonzero(merged.diagonal()))
+
+
+def diagonals(matrices: Array) -> Array | None:
+    """(..., M) of host matrices; None if any has another entry than those."""
+    first = matrices[(slice(1),) * (matrices.ndim - 2)]  # which mostly spares reading the rest
+    if _has_entries_off_diagonal(first) or _has_entries_off_diagonal(matrices):
+        return None
+    return np.diagonal(matrices, axis1=-2, axis2=-1).copy()
+
+
+def diagonal_of(backend: Any, covariance: Array) -> Array | None:
     """The powers of host covariances that are all diagonal and positive definite, else None."""
-    if module_of(covariance) is not np:
+    power = backend.diagonals(covariance) if module_of(covariance) is np else None
+    if power is None:
         return None
-    power = np.diagonal(covariance, axis1=-2, axis2=-1)
-    first = covariance[(slice(1),) * (covariance.ndim - 2)]
-    if np.count_nonzero(first) > first.shape[-1] or np.count_nonzero(covariance) != power.size:
-        return None
-    power = power.copy()
-    real = np.abs(power.imag) <= HERMITIAN_TOLERANCE * power.real
-    return power.real if (real & (power.real > 0) & np.isfinite(power)).all() else None
+    real = np.array(power.real)
+    is_power = (np.abs(power.imag) <= HERMITIAN_TOLERANCE * real) & (real > 0) & (real < np.inf)
+    return real if is_power.all() else None

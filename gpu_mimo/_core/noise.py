@@ -112,7 +112,7 @@ def from_variance(value: Array, antennas: int) -> Noise:
     return _from_variances(compact(variance, 0), variance.shape[:-1])
 
 
-def from_covariance(value: Array, antennas: int) -> Noise:
+def from_covariance(backend: Any, value: Array, antennas: int) -> Noise:
     covariance = as_array(value, "noise_cov")
     if covariance.shape[-2:] != (antennas, antennas):
         raise ValueError(
@@ -120,15 +120,15 @@ def from_covariance(value: Array, antennas: int) -> Noise:
         )
     batch = covariance.shape[:-2]
     covariance = compact(covariance, 2)
-    power = diagonal_of(covariance)
+    power = diagonal_of(backend, covariance)
     if power is not None:
         return _from_variances(power, batch)
     return Noise(Form("covariance", batch, covariance.shape[:-2]), covariance)
 
 
-def parse(variance: Array | None, covariance: Array | None, antennas: int) -> Noise:
+def parse(backend: Any, variance: Array | None, covariance: Array | None, antennas: int) -> Noise:
     if covariance is None:
         return NO_NOISE if variance is None else from_variance(variance, antennas)
     if variance is not None:
         raise ValueError("give noise_var or noise_cov, not both; add the two if both apply")
-    return from_covariance(covariance, antennas)
+    return from_covariance(backend, covariance, antennas)

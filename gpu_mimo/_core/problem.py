@@ -31,11 +31,18 @@ class Problem(NamedTuple):
     streams: tuple[int, ...] | None
 
     @staticmethod
-    def of(method: Method, channel: Array, noise_var: Any, noise_cov: Any, streams: Any) -> Problem:
+    def of(
+        backend: Backend,
+        method: Method,
+        channel: Array,
+        noise_var: Any,
+        noise_cov: Any,
+        streams: Any,
+    ) -> Problem:
         shape = channel.shape
         if len(shape) < 2 or not 0 < shape[-1] <= shape[-2]:
             check_channel(shape, method.mmse)
-        noise = noises.parse(noise_var, noise_cov, shape[-2])
+        noise = noises.parse(backend, noise_var, noise_cov, shape[-2])
         streams = None if streams is None else parse_streams(streams, shape[-1])
         return Problem(method, channel, noise, streams)
 

@@ -14,6 +14,7 @@ from .._core.threads import serial_blas
 from .._core.types import Array, Module, Shape
 
 _HOST_BYTES = 2 << 20  # of operands at a time, so that what is made from them stays in the cache
+_IN_PLACE_BYTES = 128 << 20  # which bounds the copies of operands that are not contiguous
 
 
 def by_system(layout: Layout, vectors: Array, dtype: Any) -> Operand:
@@ -33,14 +34,20 @@ def over_systems(
     systems: Shape,
     compute: Callable[..., Sequence[Array]],
     operands: Sequence[Operand],
+    in_place: bool = False,
 ) -> Sequence[Array]:
-    """``compute`` takes a block of each operand, and its results begin with the block's shape."""
+    """``compute`` takes a block of each operand, and its results begin with the block's shape.
+
+    It works ``in_place`` if it makes nothing large but its results.
+    """
     size = sum(
         int(np.prod(value.shape[value.ndim - core :])) * np.dtype(dtype).itemsize
         for value, core, dtype in operands
         if value is not None and not isinstance(value, float)
     )
     budget = _HOST_BYTES if backend.xp is np else backend.streamed_bytes * 8
+    if in_place:
+        budget = _IN_PLACE_BYTES
     work = Work(compute, operands, [systems], [(systems, size)], budget=budget)
     with np.errstate(all="ignore"), serial_blas():
         return run(backend, home, systems, work)

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._backends.native.backend import NativeBackend
 from .._core.arrays import adjoint, module_of, ready
 from .._core.backend import Backend
 from .._core.blocks import Operand
@@ -17,6 +18,7 @@ from .._core.plan import Method
 from .._core.problem import Problem
 from .._core.stages import whitened
 from .._core.types import Array, Module
+from . import compiled
 from .batches import by_system, by_vector, over_systems
 from .factors import factorise, finite
 
@@ -68,8 +70,19 @@ class _Whitening(NamedTuple):
 
     def pulled_back(self, rows: Array) -> Array:
         if self.whitener is not None:
-            return rows @ adjoint(self.whitener)
+            return (rows.conj() @ self.whitener.swapaxes(-1, -2)).conj()
         return self.of_rows(rows)
+
+
+def _whitening(
+    backend: Backend, setting: _Setting, covariance: Array | None, weights: Array | None
+) -> _Whitening:
+    whitener = None
+    if covariance is not None:
+        whitener = backend.whiteners(covariance, setting.dtype, setting.eps).whitener
+        if backend.xp is not np or not np.isfinite(whitener.sum()):
+            whitener = finite(whitener)
+    return _Whitening(backend, whitener, weights)
 
 
 def _of_biased(problem: Problem, outputs: Outputs) -> tuple[Array, Array]:
@@ -102,10 +115,7 @@ def _block(
     """The gradients of the channel and the vectors; and of the noise, if it wants one."""
     xp = backend.xp
     method = setting.method
-    whitener = None
-    if covariance is not None:
-        whitener = finite(backend.whiteners(covariance, setting.dtype, setting.eps).whitener)
-    whitening = _Whitening(backend, whitener, weights)
+    whitening = _whitening(backend, setting, covariance, weights)
     channel = whitening.of_channel(ready(channel, setting.dtype))
     channel = xp.broadcast_to(channel, (*received.shape[:-2], *channel.shape[-2:]))
     factors = factorise(backend, channel, sigma / method.amplitude if method.mmse else 0.0)
@@ -144,6 +154,52 @@ def _block(
     matrix = spread.swapaxes(-1, -2) @ basis.conj()
     matrix -= received_gradient.swapaxes(-1, -2) @ scaled.conj()
     return [*gradients, (matrix + adjoint(matrix)) * 0.5]
+
+
+def _compiled_block(
+    backend: NativeBackend,
+    setting: _Setting,
+    channel: Array,
+    received: Array,
+    estimates_gradient: Array,
+    errors_gradient: Array,
+    covariance: Array | None,
+    sigma: Array,
+    weights: Array | None,
+) -> list[Array]:
+    """As ``_block``, to which it leaves the systems that the kernel does not take."""
+    whitening = _whitening(backend, setting, covariance, weights)
+    channel = whitening.of_channel(ready(channel, setting.dtype))
+    systems = received.shape[:-2]
+
+    def in_a_row(values: Array, core: int) -> Array:
+        shape = values.shape[values.ndim - core :]
+        return np.broadcast_to(values, systems + shape).reshape(-1, *shape)
+
+    white = compiled.WhiteSystems(
+        channel=in_a_row(channel, 2),
+        received=in_a_row(whitening.of_rows(received), 2),
+        estimates_gradient=in_a_row(estimates_gradient, 2),
+        errors_gradient=in_a_row(errors_gradient, 2),
+        sigma=in_a_row(np.asarray(sigma, errors_gradient.dtype), 0),
+    )
+    found = compiled.backward(backend, setting.method, white, setting.noise_gradient is not None)
+    gradients = [found.channel, found.received]
+    if found.variance is not None:
+        gradients.append(found.variance)
+
+    others = np.flatnonzero(~found.ordinary)
+    if len(others):
+        *matrices, level = (Operand(x[others], x.ndim - 1, x.dtype) for x in white)
+        operands = [*matrices, Operand(None, 2, None), level, Operand(None, 1, None)]
+        compute = partial(_block, backend, setting)
+        mended = over_systems(backend, np, others.shape, compute, operands)
+        for gradient, part in zip(gradients, mended, strict=True):
+            gradient[others] = part
+
+    of_channel, of_rows, *of_noise = (x.reshape(systems + x.shape[1:]) for x in gradients)
+    of_channel = whitening.pulled_back(of_channel.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return [of_channel, whitening.pulled_back(of_rows), *of_noise]
 
 
 def _noise_operands(
@@ -192,6 +248,13 @@ def backward(
         by_system(layout, errors_gradient, np.finfo(dtype).dtype),
         *noise,
     ]
-    compute = partial(_block, backend, _Setting(problem.method, dtype, eps, noise_gradient))
-    channel, vectors, *wanted = over_systems(backend, home, systems, compute, operands)
+    setting = _Setting(problem.method, dtype, eps, noise_gradient)
+    compute = partial(_block, backend, setting)
+    in_place = False
+    _, a, _, b = layout.grid
+    suits_kernel = a * b <= compiled.MOST_VECTORS and noise_gradient in (None, "variance")
+    if suits_kernel and isinstance(backend, NativeBackend):
+        compute = partial(_compiled_block, backend, setting)
+        in_place = form.kind in ("none", "white")
+    channel, vectors, *wanted = over_systems(backend, home, systems, compute, operands, in_place)
     return Gradients(channel, by_vector(layout, vectors), noise=next(iter(wanted), None))

@@ -43,7 +43,8 @@ def zf_equalizer(y: Any, h: Any, s: Any, precision: str | None = None) -> tuple[
     y, h, s = cast(precision, y, h, s)
     detector = Detector("zf")
     may_be_white = s.device.type == "cpu" and not requires_gradient(s)
-    power = diagonal_of(as_array(s, "s")) if may_be_white else None
+    backend = placement_of(detector).backend
+    power = diagonal_of(backend, as_array(s, "s")) if may_be_white else None
     if power is not None and (power == power[..., :1]).all():
         result = detector.detect(h, y, power[..., :1])
         variance: Any = result.noise_var

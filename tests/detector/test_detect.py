@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
+from conftest import on_cpus
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import assert_close, gaussian, link
 from scipy.linalg.lapack import cgels
@@ -131,6 +132,23 @@ def test_noise_covariance(backend, method, batch, m, k, dtype):
     ):
         assert_close(result.symbols, symbols, 2e-5)
         assert_allclose(result.noise_var, variance, 2e-5)
+
+
+@on_cpus
+@pytest.mark.parametrize(("dtype", "order"), [("c8", "C"), ("c16", "C"), ("c8", "F")])
+def test_any_entry_off_the_diagonal_is_noticed(backend, dtype, order):
+    detector = gm.Detector("mmse", backend=backend)
+    channel, received, *_ = link(6, 11, 2, systems=3, noise=0.3)
+    diagonal = np.tile(np.diag(np.linspace(1, 2, 11, dtype=dtype)), (3, 1, 1))
+    for row, column in zip(*np.triu_indices(11, 1), strict=True):
+        covariance = diagonal.copy(order)
+        covariance[2, row, column] = 0.5j
+        with pytest.raises(ValueError, match="not Hermitian"):
+            detector.detect(channel, received, noise_cov=covariance)
+        covariance[2, column, row] = -0.5j
+        symbols, _ = ref.linear("mmse", channel, received, covariance.astype(complex))
+        result = detector.detect(channel, received, noise_cov=covariance)
+        assert_close(result.symbols, symbols, 2e-5)
 
 
 @pytest.mark.parametrize("method", ["zf", "mmse", "mmse-sic"])

@@ -3,6 +3,7 @@
 import os
 import pickle
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -22,14 +23,14 @@ def blas_threads():
 
 @pytest.fixture
 def threaded_blas():
-    """Not through a limit, which would keep other threads from setting one."""
-    libraries = threadpoolctl.ThreadpoolController().select(internal_api="openblas").lib_controllers
-    counts = [library.num_threads for library in libraries]
-    for library in libraries:
-        library.set_num_threads(2)
+    def set_threads(limits):
+        with ThreadPoolExecutor(1) as pool:  # a thread that lived on would keep others from it
+            pool.submit(threadpoolctl.threadpool_limits, limits, "blas").result()
+
+    before = max(blas_threads(), default=1)
+    set_threads(2)
     yield
-    for library, count in zip(libraries, counts, strict=True):
-        library.set_num_threads(count)
+    set_threads(before)
 
 
 @pytest.mark.parametrize("first_to_leave", [0, 1])

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import reference as ref
-from conftest import require_package
+from conftest import on_native, require_package
 from reference import assert_close, gaussian
 
 import gpu_mimo as gm
@@ -120,6 +120,34 @@ def test_the_values_are_those_without_gradients(method):
         assert tracked.llrs.requires_grad  # though it is first read here
     assert all(map(torch.equal, soft(tracked), soft(plain)))
     assert not any(each.requires_grad for each in soft(plain))
+
+
+@on_native
+@METHODS
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+@pytest.mark.parametrize(("m", "k", "symbols"), [(1, 1, 1), (7, 3, 14), (33, 9, 2), (64, 16, 1)])
+def test_the_kernel_gives_the_gradients_of_the_array_code(backend, method, dtype, m, k, symbols):
+    channel, received, *_ = ref.link(0, m, k, systems=21, symbols=symbols, noise=0.1, dtype=dtype)
+    noise = np.linspace(0.05, 1, 21, dtype=channel.real.dtype)[:, None]
+    channel[1, :, -1] += 5 * channel[1, :, 0]  # which needs a second pass
+    channel[2, :, 0] = 0
+    channel[3, 0, 0] = np.nan
+    received[0, 4, 0] = np.inf
+    for array, gain in (channel[5], 1e-9), (received[:, 5], 1e-9), (noise[5], 1e-18):
+        array *= gain
+    direction = torch.from_numpy(gaussian(np.random.default_rng(1), symbols, 21, k))
+
+    def gradients(name):
+        inputs = [torch.tensor(array, requires_grad=True) for array in (channel, received, noise)]
+        result = gm.Detector(method, backend=name).detect(*inputs)
+        loss = (result.symbols * direction).real + result.noise_var.where(result.valid, 0)
+        of_channel, of_received, of_noise = torch.autograd.grad(loss.sum(), inputs)
+        return of_channel.numpy(), of_received.numpy().swapaxes(0, 1), of_noise.numpy()
+
+    for found, expected in zip(gradients(backend), gradients("numpy"), strict=True):
+        for system in range(21):
+            gap = abs(found[system] - expected[system]).max()
+            assert gap <= (1e-3 if dtype == "c8" else 1e-11) * abs(expected[system]).max()
 
 
 def by_qr(h, y, noise, mmse):
@@ -270,7 +298,9 @@ def test_on_a_device_the_backward_pass_does_not_wait(machine):
 
     forward = (result.symbols, result.noise_var, result.valid)
     outputs = detection.Outputs(*map(on_device, (*forward, *map(torch.ones_like, forward[:2]))))
-    problem = Problem.of(Method(mmse=True), on_device(h), on_device(noise), None, None)
+    problem = Problem.of(
+        get_backend("cuda"), Method(mmse=True), on_device(h), on_device(noise), None, None
+    )
     found = detection.backward(
         get_backend("cuda"), cupy, problem, on_device(y), outputs, "variances"
     )

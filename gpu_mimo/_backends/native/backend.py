@@ -265,6 +265,12 @@ class NativeBackend(Backend):
         with np.errstate(all="ignore"):
             return Whitening(whitener.astype(dtype, copy=False), skewed)
 
+    def diagonals(self, matrices: Array) -> Array | None:
+        if matrices.dtype not in (np.complex64, np.complex128) or not is_ready(matrices):
+            return super().diagonals(matrices)
+        out = np.empty(matrices.shape[:-1], matrices.dtype)
+        return out if self.module.diagonals(self.isa, self.threads, matrices, out) else None
+
     def whiten(self, layout: Layout, whitener: Array, data: Array) -> Array:
         out = np.empty(data.shape, data.dtype)
         data = data.reshape(layout.grid + data.shape[-2:])

@@ -22,6 +22,10 @@ namespace {
 
 template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Complex = Array<const std::complex<T>>;
+template <class T>
+using ComplexOut = Array<std::complex<T>>;
 
 // An array argument, which is never converted and may be None.
 auto array(const char* name) { return nb::arg(name).noconvert().none(); }

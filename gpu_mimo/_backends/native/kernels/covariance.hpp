@@ -166,5 +166,40 @@ void factor_covariances(const CovarianceJob<T>& job, Queue& groups, void* scratc
     for_each_claimed(groups, [&](Index group) { cholesky.run(job, group * width<T>); });
 }
 
+// Copies a matrix's diagonal, and returns whether all else is 0. Bits are tested, not values, so
+// that no mode of the processor takes a subnormal number for 0.
+template <class T>
+bool take_diagonal(const T* matrix, int antennas, T* diagonal) {
+    constexpr int lines_ahead = 32;
+    const int between = 2 * antennas;  // reals from one diagonal entry to the next
+    Mask<T> bits = {};
+    for (int m = 0; m < antennas; ++m, matrix += between + 2) {
+        diagonal[2 * m] = matrix[0];
+        diagonal[2 * m + 1] = matrix[1];
+        if (m + 1 == antennas) break;
+        int i = 0;
+        for (; i + width<T> <= between; i += width<T>) {
+            prefetch((std::uintptr_t)(matrix + i), lines_ahead);
+            bits |= (Mask<T>)load(matrix + 2 + i);
+        }
+        if (i == between) continue;
+        Mask<T> rest = {};
+        std::memcpy(&rest, matrix + 2 + i, (between - i) * sizeof(T));
+        bits |= rest;
+    }
+    return !any((bits & ~(Mask<T>)splat<T>(-0.0)) != 0);  // without the signs
+}
+
+template <class T>
+void take_diagonals(const DiagonalJob<T>& job, Queue& matrices, void*) {
+    const Index row = 2 * job.antennas;
+    for_each_claimed(matrices, [&](Index n) {
+        if (__atomic_load_n(job.is_full, __ATOMIC_RELAXED)) return;
+        const T* matrix = job.matrices + n * job.antennas * row;
+        if (!take_diagonal(matrix, job.antennas, job.diagonals + n * row))
+            __atomic_store_n(job.is_full, true, __ATOMIC_RELAXED);
+    });
+}
+
 }  // namespace
 }  // namespace gm

@@ -89,12 +89,32 @@ struct CovarianceJob {
 };
 
 template <class T>
+struct DiagonalJob {
+    int antennas;
+    const T* matrices;
+    T* diagonals;
+    bool* is_full;  // set as soon as any other entry is found, which ends the job
+};
+
+template <class T>
 struct WhitenJob {
     Grid grid, strides;  // those of `data`, in complex numbers
     int antennas, columns;
     Index pieces;  // that each system's vectors are split into
     const T *whitener, *data;
     T* out;
+};
+
+template <class T>
+struct BackwardJob {
+    Index count;
+    int antennas, streams, vectors;
+    T loading;  // 1 over the symbols' energy for MMSE, and 0 for ZF
+    const T *channel, *received, *sigma;
+    const T *estimates_gradient, *errors_gradient;  // the second summed over a system's vectors
+    T *channel_gradient, *received_gradient;
+    T* variance_gradient;  // null if it is not wanted
+    bool* ordinary;
 };
 
 // The complex numbers that expectation propagation keeps of a system; see triangle.hpp.
@@ -113,9 +133,12 @@ struct Kernels {
     void (*propagate)(const Job<T>&, Queue& groups, void* scratch);
     std::size_t (*covariance_bytes)(int antennas);
     void (*factor_covariances)(const CovarianceJob<T>&, Queue& groups, void* scratch);
+    void (*take_diagonals)(const DiagonalJob<T>&, Queue& matrices, void* scratch);
     std::size_t (*whiten_bytes)(int antennas, int columns);
     void (*whiten)(const WhitenJob<T>&, Queue& pieces, void* scratch);
     std::size_t (*staging_bytes)(const Job<T>&);
+    std::size_t (*backward_bytes)(const BackwardJob<T>&);
+    void (*backward)(const BackwardJob<T>&, Queue& groups, void* scratch);
 };
 
 }  // namespace gm

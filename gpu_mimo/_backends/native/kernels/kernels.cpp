@@ -1,4 +1,5 @@
 // Compiled once per instruction set, with ISA set to its name.
+#include "backward.hpp"
 #include "covariance.hpp"
 #include "demap.hpp"
 #include "instruction_set.hpp"
@@ -27,9 +28,12 @@ constexpr Kernels<T> detector = {
     propagate<T>,
     covariance_bytes<T>,
     factor_covariances<T>,
+    take_diagonals<T>,
     whiten_bytes<T>,
     whiten<T>,
     staging_bytes<T>,
+    backward_bytes<T>,
+    backward<T>,
 };
 
 template <class T>

@@ -1,4 +1,4 @@
-// The Python module. Its callers, ../backend.py and nr/_native.py, answer for the arrays' shapes.
+// The Python module. Its callers answer for the arrays' shapes.
 #include "binding.hpp"
 #include "uplink_binding.hpp"
 
@@ -46,6 +46,18 @@ void factor_covariances(const std::string& isa, int limit, Array<const std::comp
               kernels.covariance_bytes(antennas));
 }
 
+// Returns whether the matrices hold nothing else.
+template <class T>
+bool diagonals(const std::string& isa, int limit, Complex<T> matrices, ComplexOut<T> out) {
+    const int antennas = int(out.shape(out.ndim() - 1));
+    bool is_full = false;
+    const DiagonalJob<T> job = {antennas, (const T*)matrices.data(), (T*)out.data(), &is_full};
+    if (out.size())
+        share_out(kernels_for<T>(isa).take_diagonals, job, out.size() / antennas,
+                  threads_for(matrices.size(), limit), 0);
+    return !is_full;
+}
+
 // `data` is (G, A, F, B, M, n), with its last two axes contiguous.
 template <class T>
 void whiten(const std::string& isa, int limit, Array<const std::complex<T>> whitener,
@@ -69,6 +81,32 @@ void whiten(const std::string& isa, int limit, Array<const std::complex<T>> whit
 }
 
 template <class T>
+void backward(const std::string& isa, int limit, Complex<T> channel, Complex<T> received,
+              Array<const T> sigma, T loading, Complex<T> estimates_gradient,
+              Array<const T> errors_gradient, ComplexOut<T> channel_gradient,
+              ComplexOut<T> received_gradient, Array<T> variance_gradient, Array<bool> ordinary) {
+    const Kernels<T>& kernels = kernels_for<T>(isa);
+    BackwardJob<T> job = {};
+    job.count = channel.shape(0);
+    job.antennas = channel.shape(1);
+    job.streams = channel.shape(2);
+    job.vectors = received.shape(1);
+    job.loading = loading;
+    job.channel = (const T*)channel.data();
+    job.received = (const T*)received.data();
+    job.sigma = sigma.data();
+    job.estimates_gradient = (const T*)estimates_gradient.data();
+    job.errors_gradient = errors_gradient.data();
+    job.channel_gradient = (T*)channel_gradient.data();
+    job.received_gradient = (T*)received_gradient.data();
+    job.variance_gradient = variance_gradient.data();
+    job.ordinary = ordinary.data();
+    const int threads = threads_for(channel.size() * (2.0 * job.streams + 4 * job.vectors), limit);
+    share_out(kernels.backward, job, (job.count - 1) / kernels.lanes + 1, threads,
+              kernels.backward_bytes(job));
+}
+
+template <class T>
 void bind(nb::module_& module, const char* name) {
     using Bound = BoundPlan<T>;
     using List = const std::vector<int>&;
@@ -85,8 +123,13 @@ void bind(nb::module_& module, const char* name) {
                array("deviation"), "per_axis"_a, "bits"_a, "scale"_a, array("out"));
     module.def("factor_covariances", &factor_covariances<T>, "isa"_a, "threads"_a,
                array("covariance"), "eps"_a, array("whitener"), array("skewed"));
+    module.def("diagonals", &diagonals<T>, "isa"_a, "threads"_a, array("matrices"), array("out"));
     module.def("whiten", &whiten<T>, "isa"_a, "threads"_a, array("whitener"), array("data"),
                array("out"));
+    module.def("backward", &backward<T>, "isa"_a, "threads"_a, array("channel"), array("received"),
+               array("sigma"), "loading"_a, array("estimates_gradient"), array("errors_gradient"),
+               array("channel_gradient"), array("received_gradient"), array("variance_gradient"),
+               array("ordinary"));
 }
 
 }  // namespace

@@ -7,10 +7,6 @@ namespace gm {
 namespace {
 
 template <class T>
-using Complex = Array<const std::complex<T>>;
-template <class T>
-using ComplexOut = Array<std::complex<T>>;
-template <class T>
 using GridArray = nb::ndarray<const std::complex<T>, nb::ndim<4>, nb::device::cpu>;
 using Indices = Array<const std::int32_t>;
 using Doubles = Array<const double>;
