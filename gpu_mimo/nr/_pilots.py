@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ POOR_FIT = 0.5
 _WIDEST_DELAY = 1.05 * PREFIX  # half of the power is taken to lie anywhere within this of 0,
 _USUAL_DELAY = 0.015  # and half within about this
 _MENDING_NOISE = 1e-4  # keeps the interpolation from amplifying noise by much
+_KEPT_DESCRAMBLERS = 80  # a frame's slots at 120 kHz spacing
 
 
 class Observations(NamedTuple):
@@ -34,11 +35,18 @@ class Observations(NamedTuple):
     """(slot, block): pilots are missing beyond repair."""
 
 
+@lru_cache(maxsize=_KEPT_DESCRAMBLERS)
+def _descrambler(allocation: Allocation, slot: int, dtype: np.dtype[Any]) -> Array:
+    scale = 1 / (allocation.boost * allocation.dmrs.length)
+    return allocation.sequences(slot).astype(dtype).conj()[None] * scale
+
+
 def descramblers(allocation: Allocation, slots: Array, dtype: np.dtype[Any]) -> Array:
     """(slot, DMRS, its symbol, group, pilot), on the host; for one slot if all have one number."""
-    numbers = slots[:1] if (slots == slots[0]).all() else slots
-    sequences = np.array([allocation.sequences(slot) for slot in numbers.tolist()], dtype)
-    return sequences.conj() * (1 / (allocation.boost * allocation.dmrs.length))
+    numbers = slots.tolist()
+    if len(set(numbers)) == 1:
+        return _descrambler(allocation, numbers[0], dtype)
+    return np.concatenate([_descrambler(allocation, number, dtype) for number in numbers])
 
 
 @cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,8 @@ _LAST_CARRIER_START = 2199  # offsetToCarrier of TS 38.331
 
 def _for_each(name: str, value: Any, batch: Shape, least: float, most: float) -> Array:
     """Whole numbers, one for each item of ``batch``, in a row."""
+    if type(value) is int and least <= value <= most:
+        return np.full(math.prod(batch), value, np.int64)
     array = take(value, name, np)
     numbers = np.array(whole_numbers(name, array.ravel(), least, most), np.int64)
     try:

@@ -15,7 +15,7 @@ from ..._backends.cuda.programs import Program
 from ..._backends.cuda.tiling import WARP, ceil_div
 from ..._core.backend import Detected, Spec
 from ..._core.layout import layout_of
-from ..._core.types import Array, Module
+from ..._core.types import Array, Module, Shape
 from .._allocation import BLOCK
 from .._link import Link, Reception
 from .._pilots import mending_filters
@@ -47,14 +47,28 @@ class Pipeline:
         self.learning = programs.learning(self.real, link.allocation.dmrs.type)
         self.rejection = programs.rejection(frame.dtype, frame.antennas)
         self.checking = programs.checking(self.real)
-
-    @property
-    def slot_bytes(self) -> int:
+        self.slot_bytes = sum(buffer.bytes for buffer in self.buffers.values())
         """The memory that one slot takes on its way."""
-        total = sum(buffer.bytes for buffer in self.buffers.values())
         if self.spec.iterations:  # which writes out each symbol's channel, and then its factors
-            total += 2 * self.buffers["received"].bytes * (self.spec.columns + 1)
-        return total
+            self.slot_bytes += 2 * self.buffers["received"].bytes * (self.spec.columns + 1)
+        self._kernels: dict[tuple[Module, int], dict[str, Any]] = {}
+        self._batches: dict[int, list[tuple[str, Shape, np.dtype[Any]]]] = {}
+
+    def kernels(self, cupy: Module) -> dict[str, Any]:
+        """By name: those that have been looked up for the current device."""
+        return self._kernels.setdefault((cupy, cupy.cuda.runtime.getDevice()), {})
+
+    def allocate(self, cupy: Module, slots: int) -> SimpleNamespace:
+        """The buffers for so many slots."""
+        if slots not in self._batches:
+            self._batches[slots] = [
+                (name, (slots, *buffer.shape), np.dtype(buffer.dtype))
+                for name, buffer in self.buffers.items()
+            ]
+        empty = cupy.empty
+        return SimpleNamespace(
+            **{name: empty(shape, dtype) for name, shape, dtype in self._batches[slots]}
+        )
 
     def receive(self, backend: CudaBackend, grids: Array, descramblers: Array) -> Reception:
         """From whole, contiguous ``grids (slot, symbol, subcarrier, antenna)``."""
@@ -89,9 +103,9 @@ class _Call:
         self._grids = grids
         self._blocks = len(self._link.allocation.blocks)
         self._rows = len(self._link.allocation.data_symbols)
-        self.arrays = SimpleNamespace()
-        for name, buffer in pipeline.buffers.items():
-            setattr(self.arrays, name, backend.xp.empty((len(grids), *buffer.shape), buffer.dtype))
+        self._slots = len(grids)
+        self._kernels = pipeline.kernels(backend.xp)
+        self.arrays = pipeline.allocate(backend.xp, self._slots)
         self.suppressed = self.arrays.suppressed if self._link.reject else NULL
         # They are done with before the blocks' whiteners are made, and there are fewer of them.
         self._suppressors = self.arrays.whiteners
@@ -100,8 +114,9 @@ class _Call:
         self, program: Program, name: str, count: int, *args: Any, threads: int = THREADS
     ) -> None:
         """With ``count`` thread blocks for each slot."""
-        kernel = self._backend.kernel(program, name)
-        kernel((count * len(self._grids),), (threads,), (self._pipeline.packed, *args))
+        if name not in self._kernels:
+            self._kernels[name] = self._backend.kernel(program, name)
+        self._kernels[name]((count * self._slots,), (threads,), (self._pipeline.packed, *args))
 
     def observe(self, descramblers: Array) -> None:
         xp = self._backend.xp
