@@ -45,6 +45,7 @@ class Pipeline:
         self.linear_spec = link.spec(frame.dtype, frame.antennas, linear=True)
         self.estimation = programs.estimation(self.real, link.allocation.dmrs.type)
         self.learning = programs.learning(self.real, link.allocation.dmrs.type)
+        self.designing = programs.designing(self.real, link.allocation.dmrs.type)
         self.rejection = programs.rejection(frame.dtype, frame.antennas)
         self.checking = programs.checking(self.real)
         self.slot_bytes = sum(buffer.bytes for buffer in self.buffers.values())
@@ -170,7 +171,8 @@ class _Call:
         smoother = (a.filters, a.qualities)
         count = layers * self._link.windows.size
         threads = programs.DESIGN_THREADS
-        self._launch(program, "design", count, a.profiles, a.paths, *smoother, threads=threads)
+        designing = self._pipeline.designing
+        self._launch(designing, "design", count, a.profiles, a.paths, *smoother, threads=threads)
 
         seen = (a.values, a.peaks, self.suppressed, self._suppressors)
         self._launch(program, "smooth", self._blocks, *seen, *smoother, a.channel, a.fadings)

@@ -60,11 +60,10 @@ def most_pilots(dmrs_type: int) -> int:
 @cache
 def estimation(real: np.dtype[Any], dmrs_type: int) -> Program:
     return detector.program(
-        _files("paths.cuh", "observe.cu", "correlate.cu", "design.cu", "filter.cu", "course.cu"),
+        _files("paths.cuh", "observe.cu", "correlate.cu", "filter.cu", "course.cu"),
         real,
         DMRS_TYPE=dmrs_type,
         THREADS=THREADS,
-        DESIGN_THREADS=DESIGN_THREADS,
         NEIGHBOUR_COUNT=len(_pilots.NEIGHBOURS),
         **_constants(_pilots, _antennas, _presence, _doppler, _estimator),
     )
@@ -79,6 +78,14 @@ def learning(real: np.dtype[Any], dmrs_type: int) -> Program:
         THREADS=LINE_LANES * most_pilots(dmrs_type),
         MATRICES_SIZE=buffers.matrices_size(most_pilots(dmrs_type)),
         **_constants(_delay),
+    )
+
+
+@cache
+def designing(real: np.dtype[Any], dmrs_type: int) -> Program:
+    files = _files("paths.cuh", "design.cu")
+    return detector.program(
+        files, real, DMRS_TYPE=dmrs_type, THREADS=DESIGN_THREADS, **_constants()
     )
 
 

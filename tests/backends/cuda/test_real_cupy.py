@@ -142,6 +142,7 @@ class TestNvrtc:
         for program in [
             uplink.estimation(real, dmrs_type),
             uplink.learning(real, dmrs_type),
+            uplink.designing(real, dmrs_type),
             uplink.rejection(single, 64),
             uplink.equalization(spec, tiling_for(spec, DeviceLimits())),
             uplink.expansion(spec),

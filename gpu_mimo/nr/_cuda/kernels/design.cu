@@ -3,7 +3,7 @@
 
 constexpr int row_lanes = 8;
 constexpr int pairs_each = most_pilots / 2 / row_lanes;  // of a folded sum and its difference
-static_assert(DESIGN_THREADS == BLOCK * row_lanes);
+static_assert(THREADS == BLOCK * row_lanes);
 
 // A port's paths as `learn` saves them: for each delay, its estimator and then its cross term.
 typedef Real PortPaths[most_pilots][2 * most_pilots];
@@ -12,7 +12,7 @@ typedef Real PortPaths[most_pilots][2 * most_pilots];
 // many loads in flight at once.
 DEVICE void stage_paths(const Real* __restrict__ paths, PortPaths& staged) {
     constexpr int in_flight = 16;
-    static_assert(most_pilots % in_flight == 0 && 2 * most_pilots <= DESIGN_THREADS);
+    static_assert(most_pilots % in_flight == 0 && 2 * most_pilots <= THREADS);
     const int column = threadIdx.x;
     for (int first = 0; first < most_pilots && column < 2 * most_pilots; first += in_flight) {
         Real entries[in_flight];
@@ -26,7 +26,7 @@ DEVICE void stage_paths(const Real* __restrict__ paths, PortPaths& staged) {
 }
 
 // `filters` is (slot, layer, block of the window, pilot, row of the block).
-extern "C" __global__ void __launch_bounds__(DESIGN_THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS)
     design(const Link link, const Real* __restrict__ profiles, const Real* __restrict__ paths,
            Cx* __restrict__ filters, Real* __restrict__ qualities) {
     __shared__ PortPaths staged;
