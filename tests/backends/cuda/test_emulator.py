@@ -48,18 +48,19 @@ def exercise(method="mmse", m=13, k=5):
         assert_close(result.noise_var.get(), expected.noise_var, 1e-4)
 
 
-@pytest.mark.parametrize("sanitizer", [slow(ADDRESS), THREAD])
+@pytest.mark.slow
+@pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
 @pytest.mark.parametrize(
     ("method", "m", "k"),
     [
         ("mmse", 13, 5),
-        slow("zf", 2, 2),
-        slow("mmse", 61, 15),
-        slow("zf", 99, 19),
-        slow("mmse-sic", 13, 5),
-        slow("zf-sic", 61, 15),
-        slow("ep", 5, 3),
-        slow("ep", 9, 17),
+        ("zf", 2, 2),
+        ("mmse", 61, 15),
+        ("zf", 99, 19),
+        ("mmse-sic", 13, 5),
+        ("zf-sic", 61, 15),
+        ("ep", 5, 3),
+        ("ep", 9, 17),
     ],
 )
 def test_kernels_are_clean(machine, sanitizer, method, m, k):
