@@ -27,6 +27,8 @@ BPSK_AXIS = complex(_ROOT_HALF, _ROOT_HALF)
 
 
 def canonical_name(modulation: object) -> str:
+    if type(modulation) is str and modulation in BITS:
+        return modulation
     name = re.sub(r"[-_ ]", "", str(modulation).lower())
     name = re.sub(r"^qam(\d+)$", r"\1qam", name)
     name = "qpsk" if name == "4qam" else name
