@@ -136,7 +136,7 @@ class Requirement(NamedTuple):
         speed = self.doppler_hz * SPEED_OF_LIGHT / CARRIER_HZ
         model = TDL(
             f"{self.model}{self.spread_ns}",
-            self.spread_ns * 1e-9,
+            self.spread_ns / 1e9,
             CARRIER_HZ,
             min_speed=speed,
             max_speed=speed,
@@ -148,7 +148,7 @@ class Requirement(NamedTuple):
 
 
 CONFORMANCE_BLOCKS = 106
-CONFORMANCE_SLOTS = 200
+CONFORMANCE_SLOTS = 100  # Sionna's decoder takes a second for each
 REQUIREMENTS = [
     Requirement("G-FR1-A4-10", 16, 1, "C", 300, 100, 10.0),
     Requirement("G-FR1-A5-10", 20, 1, "A", 30, 10, 12.4),
@@ -158,18 +158,17 @@ REQUIREMENTS = [
 
 def conformance() -> None:
     """Without HARQ. The standard asks for 70% of the throughput with it."""
-    print_header(["blocks right", "layers", "channel", "SNR, dB", "gpu_mimo", "Sionna's default"])
+    print_header(["reference channel", "layers", "channel", "SNR, dB", "blocks right"])
     for row in REQUIREMENTS:
         config.seed = 0
         transmitter = row.transmitter()
         batches = []
-        for _ in range(CONFORMANCE_SLOTS // BATCH):
-            x, bits = transmitter(BATCH)
-            batches.append((bits, None, through(row.channel(BATCH), x)))
-        rivals = [gm.sionna.PUSCHReceiver(transmitter), nr.PUSCHReceiver(transmitter)]
-        right = [1 - block_errors(receiver, batches, row.snr_db) for receiver in rivals]
+        for _ in range(CONFORMANCE_SLOTS):
+            x, bits = transmitter(1)
+            batches.append((bits, None, through(row.channel(1), x)))
+        right = 1 - block_errors(gm.sionna.PUSCHReceiver(transmitter), batches, row.snr_db)
         channel = f"TDL{row.model}{row.spread_ns}-{row.doppler_hz}"
-        print_row(row.channel_name, row.layers, channel, row.snr_db, *(f"{x:.0%}" for x in right))
+        print_row(row.channel_name, row.layers, channel, row.snr_db, f"{right:.0%}")
 
 
 def as_grid(y: Any) -> Any:
