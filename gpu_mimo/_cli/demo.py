@@ -80,8 +80,8 @@ def _uplink(args: argparse.Namespace) -> None:
         f"{sent.start}\n"
         f"detector        {setting}\n"
         f"back end        {receiver.backend} ({backend.describe()})\n"
-        f"time            {receiving * 1e3:.3g} ms from grid to LLRs; "
-        f"{searching * 1e3:.3g} ms from samples, with the search\n"
+        f"time            {receiving * 1e3:.1f} ms from grid to LLRs; "
+        f"{searching * 1e3:.1f} ms from samples, with the search\n"
         "user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate"
     )
     for n, bits in enumerate(sent.bits):
@@ -117,7 +117,7 @@ def run(args: argparse.Namespace) -> None:
         f"bit error rate  {errors / slot.bits.size:.2e} ({errors:,} of {slot.bits.size:,} bits)\n"
         f"EVM             {evm:.2%}\n"
         f"throughput      {slot.bits.size / seconds / 1e9:.3g} Gbit/s "
-        f"({seconds * 1e3:.3g} ms a slot, host arrays to LLRs)"
+        f"({seconds * 1e3:.4g} ms a slot, host arrays to LLRs)"
     )
     if args.plot:
         _draw(args.plot, result.symbols, slot.sent, setting)

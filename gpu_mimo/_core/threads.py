@@ -1,14 +1,33 @@
-"""Keeps NumPy's BLAS from competing with the native back end for the cores."""
+"""How many threads the work on the host takes: ours, SciPy's FFTs' and NumPy's BLAS's."""
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
 _holder = threading.Lock()
+
+
+def default_threads() -> int:
+    """GPU_MIMO_THREADS, else OMP_NUM_THREADS, else every core this process may use."""
+    own = os.environ.get("GPU_MIMO_THREADS", "").strip()
+    if own and not (own.isdecimal() and int(own) > 0):
+        raise ValueError(f"GPU_MIMO_THREADS must be a positive integer, not {own!r}")
+    text = own or os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def fft_threads(limit: int | None) -> AbstractContextManager[None]:
+    """Within it, the calling thread's FFTs on the host take so many threads, or the default."""
+    from scipy import fft
+
+    return fft.set_workers(limit or default_threads())
 
 
 @cache

@@ -14,8 +14,8 @@ import numpy as np
 from .._core.arrays import module_of, move, power
 from .._core.types import Array
 from ._allocation import Allocation
-from ._samples import Timing, excerpt, transform
-from ._search import Reference, Sighting, tamed
+from ._samples import Timing, transform
+from ._search import Reference, Sighting, tamed_excerpt
 
 _AGREEMENT = 3.0
 """Standard deviations within which the prefixes must agree with the DMRS. A tone can pull them."""
@@ -89,7 +89,7 @@ def common_offset(
     """Of the slot that was ``seen`` in ``samples (antenna, time)``; 0 if none was."""
     if not seen.found:
         return 0.0
-    slot = tamed(excerpt(samples, seen.start, timing.length))
+    slot = tamed_excerpt(samples, seen.start, timing.length)
     coarse = _coarse(
         _by_halves(slot, timing, reference, seen.antennas),
         _by_prefixes(slot, timing, allocation.symbols),

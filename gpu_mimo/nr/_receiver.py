@@ -13,6 +13,7 @@ from .._backends.placement import Placement
 from .._core.arrays import Origin, module_of, take
 from .._core.checks import whole_number, whole_numbers
 from .._core.constellation import BITS
+from .._core.threads import fft_threads
 from .._core.types import Array, Shape
 from .._detector import method_of, parse_method
 from . import _batches, _upgrades
@@ -308,7 +309,8 @@ class Receiver:
 
             wanted = [Wanted(n, timings[n], at) for n, at in zip(numbers, starts, strict=True)]
             first_bin = self._corner.subcarrier - self._grid_shape[1] // 2
-            cuts = cut_slots(self._link.allocation, first_bin, samples, wanted)
+            with fft_threads(self._placement.request.threads):
+                cuts = cut_slots(self._link.allocation, first_bin, samples, wanted)
             backend = self._placement.backend
             found = _batches.receive(
                 backend, home, self._link, cuts.grids, Corner(), np.array(numbers, int)

@@ -77,12 +77,21 @@ def reference_of(allocation: Allocation, first_bin: int, slot: int, antennas: in
     )
 
 
-def tamed(samples: Array) -> Array:
-    """(antenna, time) with 0 for what is not finite, and each antenna's peak near 1."""
+def tamed_excerpt(samples: Array, first: int, count: int) -> Array:
+    """An ``excerpt`` with 0 for what is not finite, and each antenna's peak near 1."""
     xp = module_of(samples)
-    samples = xp.where(xp.isfinite(samples), samples, 0)
-    peak = xp.abs(samples).max(axis=-1, keepdims=True)
-    return samples * (1 / xp.maximum(peak, float(np.finfo(peak.dtype).tiny)))
+    cut = excerpt(samples, first, count)
+    parts = cut.view(cut.real.dtype)
+
+    def peaks() -> Array:
+        return xp.maximum(parts.max(axis=-1), -parts.min(axis=-1))
+
+    peak = peaks()
+    if not xp.isfinite(peak).all():
+        cut[~xp.isfinite(cut)] = 0
+        peak = peaks()
+    parts *= 1 / xp.maximum(peak[:, None], float(np.finfo(peak.dtype).tiny))
+    return cut
 
 
 class _MatchedFilters:
@@ -111,7 +120,7 @@ class _MatchedFilters:
         fft = fft_of(xp)
         total = 0
         for first, responses in zip(firsts.tolist(), self._responses, strict=True):
-            spectrum = fft.fft(tamed(excerpt(samples, first, self._length)), axis=-1)
+            spectrum = fft.fft(tamed_excerpt(samples, first, self._length), axis=-1)
             spectrum = xp.take(spectrum, xp.asarray(self._band), axis=-1)
             running = xp.cumsum(power(fft.ifft(spectrum, self._points)), axis=-1, dtype=np.float64)
             energy = running[:, self._window :] - running[:, : self.count]
@@ -151,7 +160,7 @@ def _independent_antennas(
     samples: Array, timing: Timing, reference: Reference, start: int
 ) -> float:
     """What the antennas are worth as witnesses. A signal that all of them hear makes them one."""
-    slot = tamed(excerpt(samples, start, timing.length))
+    slot = tamed_excerpt(samples, start, timing.length)
     grid = transform(slot, timing, np.arange(len(timing.starts)), reference.bins)
     values = grid.reshape(-1, len(samples))
     values = values * (1 / module_of(values).sqrt(power(values).mean(axis=0) + 1e-30))

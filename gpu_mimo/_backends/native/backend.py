@@ -15,6 +15,7 @@ from ..._core.arrays import is_ready, ready
 from ..._core.backend import Backend, BackendUnavailableError, Detected, Spec
 from ..._core.covariance import Whitening, precision_of
 from ..._core.layout import Layout, layout_of
+from ..._core.threads import default_threads
 from ..._core.types import Array, Shape
 
 _CURE = "run pip install . in the gpu_mimo checkout"
@@ -46,17 +47,6 @@ def _load() -> Any:
 @cache
 def _instruction_sets() -> list[str]:
     return list(_load().instruction_sets())
-
-
-def default_threads() -> int:
-    """GPU_MIMO_THREADS, else OMP_NUM_THREADS, else every core this process may use."""
-    own = os.environ.get("GPU_MIMO_THREADS", "").strip()
-    if own and not (own.isdecimal() and int(own) > 0):
-        raise ValueError(f"GPU_MIMO_THREADS must be a positive integer, not {own!r}")
-    text = own or os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if text.isdecimal() and int(text) > 0:
-        return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @lru_cache(maxsize=256)
