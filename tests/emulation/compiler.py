@@ -7,6 +7,7 @@ run build each program once between them, and a later run builds only what has c
 import ctypes
 import hashlib
 import re
+import shutil
 import struct
 import subprocess
 import threading
@@ -18,8 +19,9 @@ HERE = Path(__file__).parent
 BUILDS = HERE.parent.parent / ".pytest_cache" / "emulation"
 KEPT_SECONDS = 7 * 24 * 3600
 COMMON = ["g++", "-std=c++20", "-U_FORTIFY_SOURCE", "-w", f"-I{HERE}"]
-# Unoptimised, since a launch spends its time in the runtime, between fibers.
-FIBERS = ["-O0", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
+# Hardly optimised, since most programs take longer to build than to run.
+FIBERS = ["-Og", "-pipe", "-fno-exceptions", "-fPIC", "-fvisibility=hidden", "-fno-gnu-unique"]
+QUICK_LINKER = ["-fuse-ld=gold"] if shutil.which("ld.gold") else []
 _one_launch = threading.Lock()
 
 
@@ -96,7 +98,7 @@ def build(source, options, sanitizer=None):
     defines = "".join(f"#define {name} {value}\n" for name, value in pairs)
     text = f"{defines}#line 1\n{source}\nEMULATED_KERNELS({table})\n"
     header = ["-include", _header(sanitizer).with_suffix("")]
-    kind = [] if sanitizer else ["-shared"]
+    kind = [] if sanitizer else ["-shared", *QUICK_LINKER]
     return _compile([*_flags(sanitizer), *kind, *header, _runtime(sanitizer), "-xc++", "-"], text)
 
 

@@ -7,7 +7,6 @@
 #include <bit>
 #include <cstdint>
 #include <cstring>
-#include <string>
 #include <type_traits>
 #include <utility>
 
@@ -80,21 +79,21 @@ inline float __fdividef(float x, float y) {
 
 namespace emulator {
 
-// "p8" for a pointer to 8-byte items, "i4" for a 32-bit integer, "f8" for a double, and "s44"
-// for a struct, which arrives by its address.
+// Plain data, since building strings here would be most of a small program's time to compile.
+struct Parameter {
+    char kind;  // p: pointer, i: integer, f: floating point, s: struct, which comes by its address
+    int bytes;  // for a pointer, those of one item
+};
+
 template <class T>
-std::string describe() {
-    if constexpr (std::is_pointer_v<T>)
-        return "p" + std::to_string(sizeof(std::remove_pointer_t<T>));
-    else if constexpr (std::is_class_v<T>)
-        return "s" + std::to_string(sizeof(T));
-    else
-        return (std::is_integral_v<T> ? "i" : "f") + std::to_string(sizeof(T));
+constexpr Parameter describe() {
+    if constexpr (std::is_pointer_v<T>) return {'p', sizeof(std::remove_pointer_t<T>)};
+    return {std::is_class_v<T> ? 's' : std::is_integral_v<T> ? 'i' : 'f', sizeof(T)};
 }
 
 struct Kernel {
     const char* name;
-    std::string signature;
+    const Parameter* parameters;  // until one whose kind is 0
     void (*call)(const std::uint64_t* arguments);
 };
 
@@ -107,7 +106,8 @@ T unpack(const std::uint64_t& bits) {
 
 template <auto function, class... Arguments>
 Kernel wrap(const char* name, void (*)(Arguments...)) {
-    return {name, ((describe<Arguments>() + " ") + ...), [](const std::uint64_t* arguments) {
+    static constexpr Parameter parameters[] = {describe<Arguments>()..., {}};
+    return {name, parameters, [](const std::uint64_t* arguments) {
                 [&]<std::size_t... I>(std::index_sequence<I...>) {
                     function(unpack<Arguments>(arguments[I])...);
                 }(std::index_sequence_for<Arguments...>{});

@@ -7,6 +7,7 @@
 #endif
 
 #include <memory>
+#include <string>
 #include <vector>
 
 #include "cuda_host.hpp"
@@ -126,7 +127,15 @@ const std::uint64_t* exchange(unsigned mask, std::uint64_t mine, int line) {
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))
 
-EXPORTED const char* signature(const char* name) { return emulator::find(name).signature.c_str(); }
+// Such as "p8 i4 ", for a pointer to 8-byte items and a 32-bit integer.
+EXPORTED const char* signature(const char* name) {
+    thread_local std::string text;
+    text.clear();
+    for (const emulator::Parameter* each = emulator::find(name).parameters; each->kind; ++each)
+        text += each->kind + std::to_string(each->bytes) + " ";
+    return text.c_str();
+}
+
 EXPORTED long shared_bytes() { return __stop_emulated_shared - __start_emulated_shared; }
 
 // Returns null, or what the kernel did that CUDA forbids.
