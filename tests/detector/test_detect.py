@@ -1,5 +1,7 @@
 """Results against independent formulas, on every back end."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import reference as ref
@@ -37,17 +39,25 @@ def test_symbols_and_variances(backend, method, m, k, dtype):
         assert_allclose(result.noise_var, variance, TOLERANCE[dtype])
 
 
-@pytest.mark.parametrize("m", [64, 16])
-@pytest.mark.parametrize("condition", [2, 4, 1e1, 1e2, 1e3, 1e4, 1e5])
-def test_error_is_within_twice_that_of_lapack(backend, m, condition):
+@cache
+def conditioned_cases(m, condition):
+    """Links with the exact answer and LAPACK's, worked out once for all back ends."""
     rng = np.random.default_rng(1)
     k = 16
-    spreads = np.geomspace(1, 1 / condition, k), np.r_[1, np.full(k - 1, 1 / condition)]
-    for spread in spreads:
+    cases = []
+    for spread in np.geomspace(1, 1 / condition, k), np.r_[1, np.full(k - 1, 1 / condition)]:
         channel = ref.conditioned(rng, 48, m, k, spread)
         received = ref.through(channel, gaussian(rng, 70, 48, k))
         exact = ref.through(np.linalg.pinv(channel.astype(complex)), received)
         lapack = np.stack([cgels(h, received[:, i].T)[1][:k].T for i, h in enumerate(channel)], 1)
+        cases.append((channel, received, exact, lapack))
+    return cases
+
+
+@pytest.mark.parametrize("m", [64, 16])
+@pytest.mark.parametrize("condition", [2, 4, 1e1, 1e2, 1e3, 1e4, 1e5])
+def test_error_is_within_twice_that_of_lapack(backend, m, condition):
+    for channel, received, exact, lapack in conditioned_cases(m, condition):
 
         def error(symbols, exact=exact):
             target = exact[: len(symbols)]

@@ -1,5 +1,7 @@
 """Expectation propagation, and the soft outputs of cancellation, on every back end."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import reference as ref
@@ -7,6 +9,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import assert_close, gaussian, link
 
 import gpu_mimo as gm
+
+
+@cache
+def propagation_case(m, k, modulation, noise, dtype, iterations):
+    """A link and the reference's answers, worked out once for all back ends."""
+    channel, received, *_ = link(0, m, k, 3, 6, noise, modulation, dtype)
+    pairs = [
+        ref.propagation(h, y, noise, modulation, iterations)
+        for ys in received
+        for h, y in zip(channel, ys, strict=True)
+    ]
+    mean, variance = (np.reshape(each, (6, 3, k, -1)) for each in zip(*pairs, strict=True))
+    symbols = mean @ ([(1 + 1j) / 2**0.5] if modulation == "bpsk" else [1, 1j])
+    llrs = np.stack(
+        [ref.llrs(symbols, 2 * each, modulation) for each in variance.T.swapaxes(1, 3)], -1
+    )
+    llrs = llrs[..., np.arange(llrs.shape[-2]), np.arange(llrs.shape[-2]) % llrs.shape[-1]]
+    return channel, received, symbols, variance, llrs
 
 
 @pytest.mark.parametrize(
@@ -25,18 +45,8 @@ import gpu_mimo as gm
 )
 @pytest.mark.parametrize("iterations", [1, 10])
 def test_propagation_follows_the_equations(backend, m, k, modulation, noise, dtype, iterations):
-    channel, received, *_ = link(0, m, k, 3, 6, noise, modulation, dtype)
-    pairs = [
-        ref.propagation(h, y, noise, modulation, iterations)
-        for ys in received
-        for h, y in zip(channel, ys, strict=True)
-    ]
-    mean, variance = (np.reshape(each, (6, 3, k, -1)) for each in zip(*pairs, strict=True))
-    symbols = mean @ ([(1 + 1j) / 2**0.5] if modulation == "bpsk" else [1, 1j])
-    llrs = np.stack(
-        [ref.llrs(symbols, 2 * each, modulation) for each in variance.T.swapaxes(1, 3)], -1
-    )
-    llrs = llrs[..., np.arange(llrs.shape[-2]), np.arange(llrs.shape[-2]) % llrs.shape[-1]]
+    case = propagation_case(m, k, modulation, noise, dtype, iterations)
+    channel, received, symbols, variance, llrs = case
     detector = gm.Detector("ep", modulation, backend, iterations=iterations)
     tolerance = 1e-4 if dtype == "c8" else 1e-9
     prepared = detector.prepare(channel, noise)
