@@ -309,12 +309,9 @@ struct Elimination {
         return space.energy[k] + mmse * space.diagonal[k] * space.diagonal[k];
     }
 
-    // `taken` has a bit for each slot whose column has been the pivot.
-    DEVICE void refresh(Real (&residual)[slots], int taken) const {
-        auto is_stale = [&](int q) {
-            const bool waiting = tile.has_column(q) && !(taken >> q & 1);
-            return waiting && residual[q] < stale_share * first_energy(q);
-        };
+    // Measure anew each residual that has fallen below its bound.
+    DEVICE void refresh(Real (&residual)[slots], const Real (&stale_below)[slots]) const {
+        auto is_stale = [&](int q) { return residual[q] < stale_below[q]; };
         bool any_stale = false;
 #pragma unroll
         for (int q = 0; q < slots; ++q) any_stale |= is_stale(q);
@@ -355,10 +352,13 @@ struct Elimination {
 
     DEVICE void sweep() {
         take_lower(0, 0, lower);
-        Real residual[slots];
-        int taken = 0;
+        Real residual[slots], stale_below[slots];
+        int taken = 0;  // a bit for each slot whose column has been the pivot
 #pragma unroll
-        for (int q = 0; q < slots; ++q) residual[q] = first_energy(q);
+        for (int q = 0; q < slots; ++q) {
+            residual[q] = first_energy(q);
+            stale_below[q] = tile.has_column(q) ? stale_share * residual[q] : -infinity();
+        }
 #pragma unroll 1
         for (int step = 0; step < COLUMNS; ++step) {
             const int k = choose(step, residual, taken);
@@ -367,12 +367,13 @@ struct Elimination {
                 if (tile.column(q) == k) {
                     publish(q, step, k);
                     taken |= 1 << q;
+                    stale_below[q] = -infinity();
                 }
             meet<team>();
             remove<0, 0>(
                 step, k, [&](int q) { return !(taken >> q & 1); },
                 [&](int q, Real energy) { residual[q] -= energy; });
-            refresh(residual, taken);
+            refresh(residual, stale_below);
         }
 #pragma unroll
         for (int q = 0; q < slots; ++q) put_lower(q);
