@@ -130,13 +130,14 @@ struct Substitution {
     }
 
     // Add one step's column of the lower block, times its coefficient, to the solution.
-    DEVICE void add_step(Solution& solution, int strip, int owner, int count) const {
+    template <int Strip>
+    DEVICE void add_step(Solution& solution, int owner, int count) const {
         auto& x = solution.x;
         const int h = stream_lane();
-        const int step = strip * STREAM_LANES + owner;
+        const int step = Strip * STREAM_LANES + owner;
         Cx entries[streams];
 #pragma unroll
-        for (int u = 0; u <= strip; ++u)
+        for (int u = 0; u <= Strip; ++u)
             entries[u] = has_stream(u) ? solver.entry(step, u * STREAM_LANES + h) : Cx{0, 0};
 #pragma unroll
         for (int t = 0; t < each; ++t) {
@@ -144,17 +145,17 @@ struct Substitution {
             const Pair pair = space.coefficients[s][step / 2];
             const Cx coefficient = step % 2 ? pair.part[1] : pair.part[0];
 #pragma unroll
-            for (int u = 0; u <= strip; ++u)
-                if (!cancels || u < strip || h <= owner)
+            for (int u = 0; u <= Strip; ++u)
+                if (!cancels || u < Strip || h <= owner)
                     add_product(x[t][u], entries[u], coefficient);
 #if CANCELS
             Real(&errors)[streams] = solution.errors[t];
             Real doubt;
-            const Cx change = decide(step, h == owner, x[t][strip], errors[strip], doubt);
+            const Cx change = decide(step, h == owner, x[t][Strip], errors[Strip], doubt);
             doubt *= solver.inverse_energy[step];
 #pragma unroll
-            for (int u = 0; u <= strip; ++u) {
-                if (u == strip && h >= owner) continue;
+            for (int u = 0; u <= Strip; ++u) {
+                if (u == Strip && h >= owner) continue;
                 add_product(x[t][u], entries[u], change);
                 errors[u] = fma(power(entries[u]), doubt, errors[u]);
             }
@@ -162,14 +163,13 @@ struct Substitution {
         }
     }
 
+    // A strip is the steps that share one entry of each lane. They go from the last to the first.
+    template <int Strip = streams - 1>
     DEVICE void multiply_by_block(Solution& solution, int count) const {
+        constexpr int owners = least(STREAM_LANES, COLUMNS - Strip * STREAM_LANES);
 #pragma unroll
-        for (int strip = streams - 1; strip >= 0; --strip) {
-            const int owners = least(STREAM_LANES, COLUMNS - strip * STREAM_LANES);
-#pragma unroll(cancels ? 1 : STREAM_LANES)
-            for (int owner = owners - 1; owner >= 0; --owner)
-                add_step(solution, strip, owner, count);
-        }
+        for (int owner = owners - 1; owner >= 0; --owner) add_step<Strip>(solution, owner, count);
+        if constexpr (Strip > 0) multiply_by_block<Strip - 1>(solution, count);
     }
 
     // From lower entries to symbols. Returns whether all of this lane's are finite.
@@ -227,6 +227,7 @@ struct Substitution {
     DEVICE void finish(const Output& out, unsigned first, int count) {
         const bool warp_is_idle = team > 32 && (tile.lane & ~31) / STREAM_LANES >= count;
         if (warp_is_idle) return;
+        tile.forget_addresses();
         Solution solution = {};
         multiply_by_block(solution, count);
         if (__any_sync(whole_warp, !apply_gains(solution))) erase_lost(solution);
