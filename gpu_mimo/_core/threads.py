@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -23,11 +23,13 @@ def default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def fft_threads(limit: int | None) -> AbstractContextManager[None]:
+@contextmanager
+def fft_threads(limit: int | None) -> Iterator[None]:
     """Within it, the calling thread's FFTs on the host take so many threads, or the default."""
     from scipy import fft
 
-    return fft.set_workers(limit or default_threads())
+    with fft.set_workers(limit or default_threads()):
+        yield
 
 
 @cache
