@@ -161,11 +161,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
         const Cx* filter = filters + filter_of(mine.filter) * (most_pilots * BLOCK);
         Cx sums[BLOCK][2] = {};
         apply_filter(link, filter, window + link.sources[mine.filter] * columns, mine, sums);
+        Cx* first = channel + mine.columns[0] * link.layers + mine.filter;
+        Cx* second = channel + mine.columns[1] * link.layers + mine.filter;
 #pragma unroll
         for (int row = 0; row < BLOCK; ++row) {
-            Cx* out = channel + row * columns * link.layers + mine.filter;
-            out[mine.columns[0] * link.layers] = sums[row][0];
-            if (mine.has_second(link)) out[mine.columns[1] * link.layers] = sums[row][1];
+            *first = sums[row][0];
+            if (mine.has_second(link)) *second = sums[row][1];
+            first += columns * link.layers;
+            second += columns * link.layers;
         }
     }
 
