@@ -134,8 +134,13 @@ class NativePasses(Passes):
     def score(self, link: Link, detected: Detected) -> _tracking.Scores:
         slots, rows, subcarriers, layers = detected.symbols.shape
         real = detected.symbols.real.dtype
-        misfit, torque, inertia = np.empty((3, slots, rows, layers, _tracking.ANGLES), real)
-        scores = _tracking.Scores(misfit, torque, inertia, np.empty((slots, rows, layers, 1), real))
+        by_angle = (slots, rows, layers, _tracking.ANGLES)
+        scores = _tracking.Scores(
+            misfit=np.empty(by_angle, real),
+            torque=np.empty(by_angle, real),
+            inertia=np.empty(by_angle, real),
+            evidence=np.empty((slots, rows, layers, 1), real),
+        )
         self._detections(link, detected).score(
             stride=_tracking.probe_stride(subcarriers),
             least_variance=_tracking.LEAST_VARIANCE,
