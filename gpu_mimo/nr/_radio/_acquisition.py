@@ -10,14 +10,19 @@ import numpy as np
 
 from ..._core.arrays import move
 from ..._core.types import Array
+from .._setup._windows import PREFIX
 from .._standard._allocation import Allocation
-from . import _search
-from ._offset import clarity, common_offset, prefix_cut
+from . import _burst, _search
+from ._offset import Offsets, clarity, common_offset, prefix_cut
 from ._recording import Cut, Recording
 from ._samples import Timing, grid_cut
-from ._search import Reference
+from ._search import Reference, Sighting
 
-_ENOUGH_VALUES = 512  # at each antenna, to tell how alike the antennas are
+_ENOUGH_VALUES = 512  # at each antenna, to find the beams that hear the band
+_NEARBY = 2 * PREFIX  # of a symbol: the starts that are tried about one that is given
+_FALSE_BURSTS = 1e-2
+"""The chance that another's burst, as long and on the same blocks, passes for the slot. It is that
+of a port in a grid."""
 _CLEAR_PREFIX = 4.0  # standard deviations, which noise reaches once in 3,000 tries
 
 
@@ -78,12 +83,10 @@ def _on_host(recording: Recording, cuts: Sequence[Cut]) -> list[Array]:
     spectra = [recording.spectra(cut) for cut in cuts]
     joined = move(recording.xp.concatenate([each.reshape(-1) for each in spectra]), np)
     parts = np.split(joined, np.cumsum([each.size for each in spectra])[:-1])
-    found = []
-    for part, each in zip(parts, spectra, strict=True):
-        values = part.reshape(each.shape)
-        peaks = abs(values).max(axis=(0, 2), keepdims=True)
-        found.append(values * (1 / np.maximum(peaks, np.finfo(peaks.dtype).tiny)))
-    return found
+    found = [part.reshape(each.shape) for part, each in zip(parts, spectra, strict=True)]
+    peaks = np.max([abs(each).max(axis=(0, 2), keepdims=True) for each in found], axis=0)
+    scales = 1 / np.maximum(peaks, np.finfo(peaks.dtype).tiny)
+    return [each * scales for each in found]
 
 
 def _by_prefixes(
@@ -98,6 +101,28 @@ def _by_prefixes(
     cuts = [prefix_cut(timing, reference, allocation.symbols, each) for each in starts]
     clarities = [clarity(prefixes, timing) for prefixes in _on_host(recording, cuts)]
     return starts[int(np.argmax(clarities))] if max(clarities) > _CLEAR_PREFIX else start
+
+
+def _is_found(
+    recording: Recording,
+    allocation: Allocation,
+    timing: Timing,
+    reference: Reference,
+    seen: Sighting,
+    tried: float,
+) -> bool:
+    """Whether what was ``seen`` is more than the best of so many starts would show by chance."""
+    nearby = reference.trials_in_a_symbol * _NEARBY
+    if seen.chance * max(tried, nearby) < _search.FALSE_ALARMS:
+        return True
+    symbols = allocation.symbols
+    around = _burst.surroundings(timing, symbols, seen.start, recording.length)
+    # Other bursts could lie beyond those symbols, and each would be another chance.
+    chance = seen.chance * max(tried / len(around), reference.trials_in_a_symbol)
+    if not tried or chance > _FALSE_BURSTS:
+        return False
+    (spectra,) = _on_host(recording, [_burst.burst_cut(timing, reference, around, seen.start)])
+    return chance < _FALSE_BURSTS * _burst.burst_probability(spectra, around, symbols)
 
 
 def occurrences(
@@ -135,10 +160,13 @@ def acquire(
         if better != guess:
             guess = better
             band, prefixes = look(guess)
-    seen = _search.sight(band, timing, reference, guess, tried)
-    offsets = common_offset(band, prefixes, timing, allocation, reference, seen)
+    seen = _search.sight(band, timing, reference, guess)
+    found = _is_found(recording, allocation, timing, reference, seen, tried)
+    offsets = Offsets(0.0)
+    if found:
+        offsets = common_offset(band, prefixes, timing, allocation, reference, seen)
 
     start = seen.start if wanted.start is None else wanted.start
     bins = first_bin + np.arange(allocation.is_data.shape[1])
     recording.fill_grid(grid_cut(timing, np.array(allocation.symbols), bins, start, *offsets), grid)
-    return Acquired(seen.found or wanted.start is not None, start, *offsets)
+    return Acquired(found or wanted.start is not None, start, *offsets)

@@ -87,7 +87,7 @@ def _by_halves(band: Array, whole: Array, reference: Reference, seen: Sighting) 
     early = _correlations(fft.fft(first_half, bins) * half_a_sample.conj(), reference, seen)
     late = whole - early
     turn = (late * early.conj()).sum()
-    spread = (power(early) + power(late)).sum() * band.shape[1] / seen.antennas
+    spread = (power(early) + power(late)).sum()
     return _Measure(np.angle(turn) / np.pi, float(spread) / (4 * np.pi**2 * power(turn) + 1e-30))
 
 
@@ -160,9 +160,8 @@ def common_offset(
     seen: Sighting,
 ) -> Offsets:
     """Of the slot that was ``seen`` in ``band``. ``prefixes`` are the spectra of ``prefix_cut``."""
-    if not seen.found:
-        return Offsets(0.0)
-    band = band[: len(reference.symbols)]
+    band = seen.beams @ band[: len(reference.symbols)]
+    prefixes = seen.beams @ prefixes
     band = band * (1 / np.sqrt(power(band).mean(axis=(0, 2), keepdims=True) + 1e-30))
     whole = _correlations(band, reference, seen)
     coarse = _coarse(_by_halves(band, whole, reference, seen), _by_prefixes(prefixes, timing))

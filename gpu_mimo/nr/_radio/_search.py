@@ -17,8 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import shrinkage
-from ..._core.arrays import move, power
+from ..._core.arrays import adjoint, move
 from ..._core.types import Array
 from .._setup._windows import PREFIX
 from .._standard._allocation import BLOCK, Allocation
@@ -77,26 +76,30 @@ class Reference(NamedTuple):
         return 1 / max(_OVERSAMPLING * len(self.bins), _LEAST_LAGS)
 
     @property
+    def trials_in_a_symbol(self) -> int:
+        return max(_OVERSAMPLING * len(self.bins), _LEAST_TRIALS)
+
+    @property
     def floor(self) -> float:
         """The declared ports' share of noise."""
         return float(self.declared.sum() / self.places.size)
 
-    def chance(self, share: float, repeats: float, of_both: bool = False) -> float:
+    def chance(self, share: Array, repeats: Array, of_both: bool = False) -> Array:
         """That so many ``repeats`` of noise give the declared ports, or all, such a share."""
         from scipy.special import betainc
 
         ports = self.declared.size if of_both else self.declared.sum()
         others = self.places.size - ports
-        return float(betainc(others * repeats, ports * repeats, min(max(1 - share, 0), 1)))
+        return betainc(others * repeats, ports * repeats, np.clip(1 - share, 0, 1))
 
 
 class Sighting(NamedTuple):
     start: int
     """At which the slot begins, on the first of the strong paths."""
-    found: bool
-    """False if noise, or other signals, would fit as well somewhere."""
-    antennas: float
-    """How many independent ones the band shows there."""
+    chance: float
+    """That noise, or another signal, would fit as well at any one start."""
+    beams: Array
+    """(beam, antenna): those that hear the slot."""
     paths: Array
     """(pilot, path): the steering of the strong paths."""
 
@@ -160,8 +163,7 @@ def _starts(recording: Recording, timing: Timing) -> range:
 
 def trials(recording: Recording, timing: Timing, reference: Reference) -> float:
     """The independent starts that a search tries."""
-    per_symbol = max(_OVERSAMPLING * len(reference.bins), _LEAST_TRIALS)
-    return len(_starts(recording, timing)) / timing.size * per_symbol
+    return len(_starts(recording, timing)) / timing.size * reference.trials_in_a_symbol
 
 
 def _stretches(
@@ -254,14 +256,33 @@ def likely_starts(recording: Recording, timing: Timing, reference: Reference) ->
             yield _start_of(peaks, timing, reference, repeats)
 
 
-def _independent_antennas(band: Array) -> float:
-    """What the antennas are worth as witnesses. A signal that all of them hear makes them one."""
-    antennas = band.shape[1]
-    values = band.swapaxes(1, 2).reshape(-1, antennas)
-    values = values * (1 / np.sqrt(power(values).mean(axis=0) + 1e-30))
-    trace, squares, _ = (float(each) for each in shrinkage.power_sums(values))
-    unbiased = squares / max(trace**2, 1e-300) - 1 / len(values)
-    return float(1 / min(max(unbiased, 1 / antennas), 1))
+def eigenbeams(band: Array) -> Array:
+    """(beam, antenna), the strongest first. What they hear of the band is uncorrelated.
+
+    A signal that all antennas hear makes them one witness, but each beam is a witness of its own.
+    """
+    values = band.swapaxes(0, 1).reshape(band.shape[1], -1)
+    covariance = values @ adjoint(values)
+    scales = 1 / np.sqrt(covariance.diagonal().real + 1e-30)
+    _, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
+    return adjoint(vectors)[::-1] * scales
+
+
+class _Evidence(NamedTuple):
+    chance: float
+    """That noise, or another signal, would fit the DMRS as well."""
+    beams: int
+    """How many of the strongest show it best."""
+
+
+def _evidence(by_beam: Array, reference: Reference) -> _Evidence:
+    """From shares (beam, 2, lag). A strong partner marks the slot as well as the user does."""
+    counts = np.minimum(2 ** np.arange((len(by_beam) - 1).bit_length() + 1), len(by_beam))
+    own, both = np.cumsum(by_beam, axis=0)[counts - 1].max(axis=-1).T / counts
+    repeats = counts * len(reference.symbols)
+    chances = np.array([reference.chance(own, repeats), reference.chance(both, repeats, True)])
+    best = chances.min(axis=0).argmin()
+    return _Evidence(float(chances.min()) * chances.size, int(counts[best]))
 
 
 def _summit(curve: Array, index: int) -> float:
@@ -280,8 +301,8 @@ def _first_arrival(curve: Array, strongest: int, reach: int, height: float) -> f
     return _summit(curve, strongest)
 
 
-def sight(band: Array, timing: Timing, reference: Reference, start: int, tried: float) -> Sighting:
-    """Look a prefix either way of ``start``, which was the best of so many ``tried``.
+def sight(band: Array, timing: Timing, reference: Reference, start: int) -> Sighting:
+    """Look a prefix either way of ``start``.
 
     ``band`` is (symbol, antenna, bin) on the host, from windows that ``timing`` gives that start.
     Its first symbols are those of the DMRS.
@@ -290,20 +311,13 @@ def sight(band: Array, timing: Timing, reference: Reference, start: int, tried: 
     earliest = timing.advance / timing.size - (reach + 1) * reference.lag_step
     lags = Lags(earliest, reference.lag_step, 2 * reach + 3)
     table = steering(reference.dmrs_type, reference.blocks, lags, band.dtype)
-    pilots = band[: len(reference.symbols), :, reference.places]
+    beams = eigenbeams(band)
+    pilots = (beams @ band[: len(reference.symbols)])[:, :, reference.places]
     pilots = pilots * reference.descramblers[:, None].astype(band.dtype)
-    curve, of_both = shares(pilots[None], reference.declared, table)[0]
+    by_beam = shares(pilots.swapaxes(0, 1)[:, :, None], reference.declared, table)
+    evidence = _evidence(by_beam, reference)
+    curve = by_beam[: evidence.beams, 0].mean(axis=0)
     strongest = 1 + int(curve[1:-1].argmax())
-
-    # A strong partner leaves a user little of the share, but marks the slot just as well.
-    antennas = _independent_antennas(band)
-    repeats = antennas * len(reference.symbols)
-    chance = min(
-        reference.chance(curve[strongest], repeats),
-        reference.chance(of_both.max(), repeats, of_both=True),
-    )
-    tried_here = 2 * reach * reference.lag_step * len(reference.bins)
-    found = 2 * chance * max(tried, tried_here, 1) < FALSE_ALARMS  # for the two tests
 
     # The FFT window has little room for a user who is earlier than the start, and more for later.
     height = reference.floor + _RIVAL * (curve[strongest] - reference.floor)
@@ -311,4 +325,5 @@ def sight(band: Array, timing: Timing, reference: Reference, start: int, tried: 
     resolution = max(round(1 / (len(reference.bins) * reference.lag_step)), 1)
     resolved = np.arange(strongest % resolution, lags.number, resolution)
     paths = table[:, resolved[curve[resolved] >= min(height, curve[strongest])]]
-    return Sighting(start + round(arrival * timing.size) - timing.advance, found, antennas, paths)
+    start += round(arrival * timing.size) - timing.advance
+    return Sighting(start, evidence.chance, beams[: evidence.beams], paths)

@@ -57,6 +57,31 @@ def test_narrow_and_weak_users_are_found(prbs, antennas, snr_db):
     assert slot.valid[0].all() and (link.delivered_db(slot) > 2).all()
 
 
+FOUR_PILOTS = nr.Dmrs([2], type=2)
+
+
+def narrow_link(antennas):
+    """Sixty slots, each of one block that reaches the antennas at a mean power of 1."""
+    link = Link([nr.User([0])], 1, FOUR_PILOTS, antennas, slots=np.arange(60) % 20)
+    link.gains /= np.sqrt(np.mean(abs(link.channel()) ** 2, axis=(1, 2, 3, 4)))[:, None, None, None]
+    return link
+
+
+@pytest.mark.parametrize(("antennas", "snr_db"), [(1, 14), (32, 2)])
+def test_a_lone_burst_is_found_by_four_pilots(antennas, snr_db):
+    link = narrow_link(antennas)
+    slot = link.receive_samples(link.samples(snr_db, 128, before=900, after=1100), 128)
+    assert (abs(slot.start - 900) < 5).mean() > 0.8
+
+
+@pytest.mark.parametrize("antennas", [1, 32])
+def test_a_burst_of_another_slot_is_seldom_taken(antennas):
+    link = narrow_link(antennas)
+    samples = link.samples(14, 128, before=900, after=1100)
+    link.slots = (link.slots + 1 + np.arange(60) // 20) % 20
+    assert link.receive_samples(samples, 128).valid[0].any(axis=1).sum() <= 3
+
+
 def test_a_stronger_partner_does_not_draw_the_search():
     link = Link([nr.User([0]), nr.User([1])], 8, slots=range(3))
     samples = link.samples(20, before=3000, after=3000, gain=np.array([1, 3]))
