@@ -32,7 +32,8 @@ set(receiver ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/nr/_native/kernels)
 include_directories(${source} ${receiver})
 
 # native/backend.py computes the same digest, to notice a build that is older than its sources.
-file(GLOB files CONFIGURE_DEPENDS ${source}/*.cpp ${source}/*.hpp ${receiver}/*.hpp)
+file(GLOB files CONFIGURE_DEPENDS ${source}/*.cpp ${source}/*.hpp ${receiver}/*.hpp
+  ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/nr/_rules/*.hpp)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${files})
 foreach(file IN LISTS files)
   file(SHA256 ${file} one)

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.arrays import module_of
 from .._core.backend import Backend
 from .._core.types import Array
-from ._data import _gain, _tracking, _verdict
+from ._data import _gain
 from ._data._despreading import despread
 from ._data._equalizer import Scene
 from ._data._passes import DataPasses
@@ -58,10 +58,10 @@ def receive(passes: Passes, link: Link, grid: Array, descramblers: Array) -> Rec
     if link.allocation.is_precoded:
         detected = despread(link, detected)
     weights = estimate.weights
-    if (gains := _gain.gains(link, detected)) is not None:
+    if (gains := passes.gains(link, detected)) is not None:
         detected = _gain.rescaled(detected, gains)
         weights = weights * gains[:, None, None]
-    track = _tracking.follow(link, passes.score(link, detected))
+    track = passes.track(link, detected)
     phases = xp.take(track.phases, xp.asarray(link.allocation.data_symbols), axis=1)
     to_undo = phases
     if link.method.orders:  # a nonlinear method needs the right phase before it decides anything
@@ -70,7 +70,7 @@ def receive(passes: Passes, link: Link, grid: Array, descramblers: Array) -> Rec
         to_undo = xp.zeros_like(phases)
 
     swapped = _estimator.maybe_swapped(link, estimate)
-    verdict = _verdict.judge(link, passes.tally(link, detected, to_undo), phases, swapped)
+    verdict = passes.judge(link, detected, to_undo, phases, swapped)
     followed = ~verdict.unturned
     kept_back = phases * verdict.unturned[:, None]
     symbols, deviation = passes.settle(link, detected, to_undo - kept_back, verdict)

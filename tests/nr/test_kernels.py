@@ -42,6 +42,11 @@ def untold(link, grid):
     grid *= np.exp(2j * np.arange(14), dtype="c8")[:, None, None]
 
 
+def drifting(link, grid):
+    grid += link.noise(3, *grid.shape)
+    grid *= np.exp(-0.15j * np.arange(14), dtype="c8")[:, None, None]
+
+
 DOUBLE = nr.Dmrs([2, 8], type=2, length=2, cdm_groups=3)
 SPARSE = [nr.User([11, 4], "256qam"), nr.User([6], "qpsk"), nr.User([1], "16qam")]
 INSET = {"prb_start": 2, "carrier_prbs": 6, "symbol_start": 1, "symbol_count": 11}
@@ -58,6 +63,7 @@ CASES = {
     "damaged": (USERS, 4, nr.Dmrs([2, 11]), damaged, {}),
     "hit": (USERS, 5, nr.Dmrs([2, 11]), hit, {}),
     "unboosted": (USERS, 3, nr.Dmrs([2, 11]), unboosted, {}),
+    "drifting": (USERS, 4, nr.Dmrs([3], length=2), drifting, {}),
     "untold": (USERS, 2, nr.Dmrs([2, 11]), untold, {}),
 }
 

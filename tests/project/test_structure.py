@@ -22,7 +22,7 @@ _files _cli
 
 
 # Within nr, the rooms in the order of the signal, and what joins them.
-ROOMS = "_standard _setup _radio _estimation _data _chain _coding _native _cuda"
+ROOMS = "_standard _setup _radio _estimation _data _chain _coding _rules _native _cuda"
 
 
 def imports():

@@ -21,7 +21,7 @@ from ..._core.threads import default_threads
 from ..._core.types import Array, Shape
 
 _CURE = "run pip install . in the gpu_mimo checkout"
-_SOURCES = ("_backends/native/kernels", "nr/_native/kernels")  # as in CMakeLists.txt
+_SOURCES = ("_backends/native/kernels", "nr/_native/kernels", "nr/_rules")  # as in CMakeLists.txt
 _MANY_VECTORS = 48  # to a channel, from which whole matrix products whiten them quicker
 
 

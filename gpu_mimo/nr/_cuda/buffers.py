@@ -22,6 +22,7 @@ PROFILE_SIZE = 4 + 2 * MOST_DELAYS
 MOMENTS_SIZE = 5
 FADING_SIZE = 4
 COURSE_SIZE = 4 + 3 * MOST_SYMBOLS
+SCORES_SIZE = 2 * _tracking.ANGLES + 2
 TRACK_SIZE = 1 + MOST_SYMBOLS
 TALLIES_SIZE = len(_verdict.Tallies._fields)
 
@@ -133,7 +134,7 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
         "symbols": Buffer((*elements, layers), cx),
         "lost": Buffer(elements, bool),
         "deviation": Buffer((*elements, layers), real),
-        "scores": Buffer((rows, layers, 2, _tracking.ANGLES), real),
+        "scores": Buffer((rows, layers, SCORES_SIZE), real),
         "tracks": Buffer((layers, TRACK_SIZE), real),
         "tallies": Buffer((rows, layers, tiles + 1, TALLIES_SIZE), real),
     }

@@ -72,7 +72,7 @@ class _Schedule:
             *self._despread(),
             self._for_each_slot(self._checking, "rescale", link.layers, programs.ROW_THREADS),
             self._for_each_slot(self._checking, "score", self._rows * link.layers),
-            self._for_each_slot(self._checking, "follow", link.layers, WARP),
+            self._for_each_slot(self._checking, "follow", link.layers, programs.ROW_THREADS),
             *self._detect_again(),
         ]
         self._to_codewords = [

@@ -17,6 +17,7 @@ from ..._backends.cuda.programs import Program
 from ..._backends.cuda.tiling import WARP, Tiling
 from ..._core import shrinkage
 from ..._core.backend import Spec
+from .. import _rules
 from .._coding import _ldpc, _scaling
 from .._data import _gain, _tracking, _verdict
 from .._estimation import _antennas, _delay, _disturbance, _doppler, _estimator, _pilots, _presence
@@ -40,17 +41,18 @@ _KERNELS = Path(__file__).parent / "kernels"
 
 
 def _files(*names: str) -> list[Path]:
-    return [_KERNELS / name for name in ("link.cuh", *names)]
+    """Those that end in .hpp are rules."""
+    folders = {True: _rules.FOLDER, False: _KERNELS}
+    return [folders[name.endswith(".hpp")] / name for name in ("link.cuh", *names)]
 
 
 def _constants(*modules: ModuleType) -> dict[str, Any]:
     """The public numbers of these modules, and of those that every program needs."""
-    found: dict[str, Any] = {"WARP": WARP}
-    for module in (_windows, settings, buffers, *modules):
-        for name, value in vars(module).items():
-            if name.isupper() and name[0] != "_" and isinstance(value, int | float):
-                found[name] = f"Real({value!r})" if isinstance(value, float) else value
-    return found
+    found = {"WARP": WARP, **_rules.constants(_windows, settings, buffers, *modules)}
+    return {
+        name: f"Real({value!r})" if isinstance(value, float) else value
+        for name, value in found.items()
+    }
 
 
 def most_pilots(dmrs_type: int) -> int:
@@ -130,7 +132,9 @@ def expansion(spec: Spec) -> Program:
 
 @cache
 def checking(real: np.dtype[Any]) -> Program:
-    files = _files("tracking.cu", "gain.cu", "verdict.cu")
+    files = _files(
+        "tracking.hpp", "gain.hpp", "verdict.hpp", "tracking.cu", "gain.cu", "verdict.cu"
+    )
     return detector.program(
         files,
         real,

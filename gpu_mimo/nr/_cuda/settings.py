@@ -98,6 +98,8 @@ def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
         "elements": allocation.data_elements,
         "reject": link.reject,
         "swappable": _bits(allocation.swappable),
+        "with_data": allocation.with_data,
+        "with_dmrs": allocation.with_dmrs,
         "dmrs_starts": _padded(allocation.occasions[:, 0], MOST_OCCASIONS),
         "data_symbols": _padded(allocation.data_symbols, MOST_SYMBOLS),
         "data_masks": _padded(_bits(is_data), MOST_SYMBOLS),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..._core.backend import Backend, Detected, Spec
 from ..._core.types import Array
 from .._setup._link import Link
-from . import _equalizer, _tracking, _verdict
+from . import _equalizer, _gain, _tracking, _verdict
 
 
 class DataPasses:
@@ -14,11 +14,17 @@ class DataPasses:
     def equalize(self, link: Link, scene: _equalizer.Scene, spec: Spec, weights: Array) -> Detected:
         return _equalizer.equalize(self.backend, link, scene, spec, weights)
 
-    def score(self, link: Link, detected: Detected) -> _tracking.Scores:
-        return _tracking.score(link, detected)
+    def gains(self, link: Link, detected: Detected) -> Array | None:
+        return _gain.gains(link, detected)
 
-    def tally(self, link: Link, detected: Detected, phases: Array) -> _verdict.Tallies:
-        return _verdict.tally(link, detected, phases)
+    def track(self, link: Link, detected: Detected) -> _tracking.Track:
+        return _tracking.follow(link, _tracking.score(link, detected))
+
+    def judge(
+        self, link: Link, detected: Detected, to_undo: Array, phases: Array, swapped: Array
+    ) -> _verdict.Verdict:
+        """``to_undo`` are those of the ``phases`` that the detection has not taken out."""
+        return _verdict.judge(link, _verdict.tally(link, detected, to_undo), phases, swapped)
 
     def settle(
         self, link: Link, detected: Detected, phases: Array, verdict: _verdict.Verdict

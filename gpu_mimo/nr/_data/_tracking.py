@@ -39,6 +39,14 @@ FALSE_FIT = math.radians(23)
 """Some symbol must lie nearer to the DMRS's phase. QPSK fits 16-QAM's middle ring at 27 degrees."""
 STEEPEST_SLOPE = math.radians(14)
 """With one DMRS nothing checks the path. A steeper one is more likely an alias than an offset."""
+DRIFTS = 32
+DRIFT_STEP = 2 * STEEPEST_SLOPE / DRIFTS
+"""The steady slopes that are tried if there is one DMRS, and so no other measure of an offset."""
+DRIFT_COST = 2.5
+USUAL_DRIFT = math.radians(4)
+"""The log likelihood that any slope must gain, and its Cauchy prior's scale: 300 Hz at 30 kHz."""
+LARGEST_ENERGY = 3.0
+"""Over that of a symbol with twice its noise. In the fourth power an outlier counts for no more."""
 FORBIDDEN = 1e9
 """The cost of a phase other than 0 at a DMRS."""
 
@@ -53,6 +61,8 @@ class Scores(NamedTuple):
     """The misfit falls by 2 x torque - x^2 inertia if the symbols turn back by a further x."""
     evidence: Array
     """(..., 1): how many of the subcarriers are clear enough to count."""
+    quartic: Array
+    """(slot, data symbol, layer): the log likelihood of an angle x is Re(quartic exp(-4ix))."""
 
 
 class Track(NamedTuple):
@@ -86,6 +96,22 @@ def harmonic(axis_variance: Array) -> Array:
     return module_of(axis_variance).exp(-(np.pi**2) / 2 * axis_variance)
 
 
+def upright_quartic(tops: Array) -> Array:
+    """The mean fourth power of a square constellation, which Gaussian noise does not change."""
+    points = (tops + 1) ** 2
+    return -0.6 * (points + 1) / (points - 1)
+
+
+def _quartic(link: Link, symbols: Array, variance: Array) -> Array:
+    """A constellation's corners still show its phase when noise has blurred its points."""
+    xp = module_of(symbols)
+    # The mean eighth power of QAM in noise is about 3 blur^4.
+    blur = 1 + 2 * variance
+    tamed = symbols * (1 / xp.maximum(xp.sqrt(blur), xp.abs(symbols) / LARGEST_ENERGY**0.5))
+    sums = ((tamed * tamed * (1 / blur)) ** 2).sum(axis=2)
+    return sums * xp.asarray(2 / 3 * upright_quartic(link.tops))
+
+
 def score(link: Link, detected: Detected) -> Scores:
     """Turn each symbol's subcarriers back by every angle, and see how near the points they come."""
     xp = module_of(detected.symbols)
@@ -93,7 +119,8 @@ def score(link: Link, detected: Detected) -> Scores:
     real = detected.symbols.real.dtype
     stride = probe_stride(detected.symbols.shape[2])
     scale = xp.asarray((1 / link.units).astype(real))
-    axis_variance = variance_of(link, detected, stride) * (scale**2 / 2)
+    variance = variance_of(link, detected, stride)
+    axis_variance = variance * (scale**2 / 2)
     # Where noise blurs the points, the distance to the nearest overstates the likelihood by this.
     trust = xp.minimum(np.pi**2 / 3 * harmonic(axis_variance), 1)
     weight = (trust / (axis_variance + LEAST_VARIANCE))[..., None]
@@ -113,6 +140,7 @@ def score(link: Link, detected: Detected) -> Scores:
         torque=(weight * (error_im * point_re - error_re * point_im)).sum(axis=2),
         inertia=(weight * (point_re**2 + point_im**2)).sum(axis=2),
         evidence=trust.sum(axis=2)[..., None],
+        quartic=_quartic(link, detected.symbols[:, :, ::stride], variance),
     )
 
 
@@ -142,6 +170,20 @@ def _cheapest_path(costs: Array) -> tuple[Array, Array]:
     return chosen, xp.asarray(steps)[chosen, before]
 
 
+def _drift(quartic: Array, lags: Array) -> Array:
+    """(slot, layer): the likeliest slope, for data symbols at these ``lags`` from the DMRS."""
+    xp = module_of(quartic)
+    slopes = DRIFT_STEP * (np.arange(DRIFTS) - DRIFTS // 2)
+    surprise = DRIFT_COST * (slopes != 0) + np.log1p((slopes / USUAL_DRIFT) ** 2)
+    turns = xp.asarray(np.exp(-4j * np.outer(lags, slopes)))
+    cost = xp.asarray(surprise) - (quartic[..., None] * turns[:, None]).real.sum(axis=1)
+    return xp.take(xp.asarray(slopes), cost.argmin(axis=-1))
+
+
+def _wrapped(angles: Array) -> Array:
+    return angles & (ANGLES - 1)
+
+
 def _pick(values: Array, index: Array) -> Array:
     return module_of(values).take_along_axis(values, index[..., None], axis=-1)[..., 0]
 
@@ -164,21 +206,28 @@ def follow(link: Link, scores: Scores) -> Track:
     misfit = xp.maximum(misfit.astype(np.float64), 1e-30)
     costs = xp.zeros(shape)
     costs[:, data_symbols] = scores.evidence * xp.log(misfit / misfit[..., :1])
-    costs[:, xp.asarray(anchors), :, 1:] = FORBIDDEN
     fine = xp.zeros(shape)
     fine[:, data_symbols] = refinement
+
+    # The path is counted from a line, so that a steady slope need not pay for each of its steps.
+    lags = np.zeros(len(allocation.symbols))
+    line = xp.zeros(shape[:-1], int)
+    if len(allocation.occasions) == 1:
+        lags = np.arange(len(allocation.symbols)) - anchors.mean()
+        drift = _drift(scores.quartic, lags[allocation.data_symbols])
+        line = xp.floor(drift[:, None] * xp.asarray(lags[:, None]) / STEP + 0.5).astype(int)
+        costs = xp.take_along_axis(costs, _wrapped(line[..., None] + xp.arange(ANGLES)), axis=-1)
+        costs -= costs[..., :1]
+    costs[:, xp.asarray(anchors), :, 1:] = FORBIDDEN
 
     chosen, steps = _cheapest_path(costs)
     travelled = xp.cumsum(steps, axis=1)
     travelled = travelled - travelled[:, int(anchors[0]), None]
-    phases = STEP * travelled + _pick(fine, chosen)
+    phases = STEP * (line + travelled) + _pick(fine, _wrapped(line + chosen))
     slipped = (travelled[:, xp.asarray(anchors)] != 0).any(axis=1)
     jumped = (xp.abs(steps) > LARGEST_STEP).any(axis=1)
 
-    slope = xp.zeros((slots, layers))
-    if len(allocation.occasions) == 1:
-        lags = np.arange(len(allocation.symbols)) - anchors.mean()
-        slope = (phases * xp.asarray(lags[:, None])).sum(axis=1) / max((lags**2).sum(), 1)
+    slope = (phases * xp.asarray(lags[:, None])).sum(axis=1) / max((lags**2).sum(), 1)
     astray = xp.abs(phases[:, data_symbols]).min(axis=1) > FALSE_FIT
     broken = slipped | jumped | astray | (xp.abs(slope) > STEEPEST_SLOPE)
     return Track(phases * ~broken[:, None], slope * ~broken)

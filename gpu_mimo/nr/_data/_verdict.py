@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import module_of, ready
+from ..._core.arrays import module_of
 from ..._core.backend import Detected
 from ..._core.types import Array
 from .._setup._link import Link
-from ._tracking import variance_of
+from ._tracking import upright_quartic, variance_of
 
 TILE = 48
 """Subcarriers of one symbol that are judged together."""
@@ -70,13 +70,9 @@ class Verdict(NamedTuple):
     """(slot, layer): True where the data tells nothing of the layer's phase."""
 
 
-def turns_of(detected: Detected, phases: Array) -> Array:
-    """What turns the symbols back by ``phases``."""
-    return ready(module_of(phases).exp(-1j * phases), detected.symbols.dtype)
-
-
 def _turned_back(detected: Detected, phases: Array) -> Array:
-    return detected.symbols * turns_of(detected, phases)[:, :, None]
+    turns = module_of(phases).exp(-1j * phases).astype(detected.symbols.dtype)
+    return detected.symbols * turns[:, :, None]
 
 
 def _beyond(amplitude: Array, edge: Array) -> Array:
@@ -179,10 +175,9 @@ class _Means:
 
     def _alignment(self, deviations: float | Array) -> Array:
         """The mean of cos(4 x) over the symbols' turns x, at most. Noise does not lessen it."""
-        upright = -0.6 * (self._levels**2 + 1) / (self._levels**2 - 1)
         # The mean eighth power of QAM in noise is about 3 (1 + 2 variance)^4.
         deviation = self._xp.sqrt(1.5 / self._size) * (1 + 2 * self.variance) ** 2
-        return (self._quartic - deviations * deviation) / upright
+        return (self._quartic - deviations * deviation) / upright_quartic(self._levels - 1)
 
     def turned(self) -> Array:
         """The squared angle by which symbols that should fit, and do not, are turned."""

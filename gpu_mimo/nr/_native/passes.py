@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,19 @@ from ..._core import shrinkage
 from ..._core.arrays import ready
 from ..._core.backend import Detected, Spec
 from ..._core.types import Array
+from .. import _rules
 from .._chain import Passes
-from .._data import _tracking, _verdict
+from .._data import _gain, _tracking, _verdict
 from .._data._equalizer import Scene
 from .._estimation import _pilots
 from .._setup._link import Link
 from .._standard._allocation import BLOCK
 
-_ANGLES = _tracking.STEP * np.arange(_tracking.ANGLES)
-_TURNS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+
+@cache
+def _kernels_of(module: Any) -> Any:
+    module.uplink.set_constants(_rules.constants(_gain, _tracking, _verdict))
+    return module.uplink
 
 
 def _indices(values: Array) -> Array:
@@ -32,7 +37,7 @@ class NativePasses(Passes):
 
     def __init__(self, backend: NativeBackend) -> None:
         super().__init__(backend)
-        self._kernels = backend.module.uplink
+        self._kernels = _kernels_of(backend.module)
         self._machine = (backend.isa, backend.threads)
 
     def observe(self, link: Link, grid: Array, descramblers: Array) -> _pilots.Observations:
@@ -132,35 +137,38 @@ class NativePasses(Passes):
             tops=link.tops,
         )
 
-    def score(self, link: Link, detected: Detected) -> _tracking.Scores:
-        slots, rows, subcarriers, layers = detected.symbols.shape
-        real = detected.symbols.real.dtype
-        by_angle = (slots, rows, layers, _tracking.ANGLES)
-        scores = _tracking.Scores(
-            misfit=np.empty(by_angle, real),
-            torque=np.empty(by_angle, real),
-            inertia=np.empty(by_angle, real),
-            evidence=np.empty((slots, rows, layers, 1), real),
-        )
-        self._detections(link, detected).score(
-            stride=_tracking.probe_stride(subcarriers),
-            least_variance=_tracking.LEAST_VARIANCE,
-            largest_error=_tracking.LARGEST_ERROR,
-            turns=_TURNS.astype(real),
-            **scores._asdict(),
-        )
-        return scores
+    def gains(self, link: Link, detected: Detected) -> Array | None:
+        slots, _, subcarriers, layers = detected.symbols.shape
+        gains = np.empty((slots, layers), detected.symbols.real.dtype)
+        stride = _tracking.probe_stride(subcarriers)
+        return gains if self._detections(link, detected).gains(stride, gains) else None
 
-    def tally(self, link: Link, detected: Detected, phases: Array) -> _verdict.Tallies:
-        slots, rows, subcarriers, layers = detected.symbols.shape
-        tiles = math.ceil(subcarriers / _verdict.TILE)
-        tallies = np.empty((len(_verdict.Tallies._fields), slots, rows, tiles, layers))
-        self._detections(link, detected).tally(
-            turns=_verdict.turns_of(detected, phases),
-            largest_part=_verdict.LARGEST_PART,
-            tallies=tallies,
+    def track(self, link: Link, detected: Detected) -> _tracking.Track:
+        allocation = link.allocation
+        slots, _, subcarriers, layers = detected.symbols.shape
+        track = _tracking.Track(
+            phases=np.empty((slots, len(allocation.symbols), layers)),
+            slope=np.empty((slots, layers)),
         )
-        return _verdict.Tallies(*tallies)
+        self._detections(link, detected).track(
+            stride=_tracking.probe_stride(subcarriers),
+            with_data=allocation.with_data,
+            with_dmrs=allocation.with_dmrs,
+            has_one_dmrs=len(allocation.occasions) == 1,
+            **track._asdict(),
+        )
+        return track
+
+    def judge(
+        self, link: Link, detected: Detected, to_undo: Array, phases: Array, swapped: Array
+    ) -> _verdict.Verdict:
+        slots, rows, subcarriers, layers = detected.symbols.shape
+        by_tile = (slots, rows, math.ceil(subcarriers / _verdict.TILE), layers)
+        verdict = _verdict.Verdict(
+            factor=np.empty(by_tile), added=np.empty(by_tile), unturned=np.empty_like(swapped)
+        )
+        self._detections(link, detected).judge(to_undo, phases, swapped, **verdict._asdict())
+        return verdict
 
     def settle(
         self, link: Link, detected: Detected, phases: Array, verdict: _verdict.Verdict
@@ -169,10 +177,9 @@ class NativePasses(Passes):
         symbols = np.empty(shape, detected.symbols.dtype)
         deviation = np.empty(shape, detected.deviation.dtype)
         self._detections(link, detected).settle(
-            turns=_verdict.turns_of(detected, phases),
-            factor=ready(verdict.factor),
-            added=ready(verdict.added),
-            overshoot=_verdict.OVERSHOOT,
+            phases=phases,
+            factor=verdict.factor,
+            added=verdict.added,
             elements=link.places.elements,
             firsts=link.places.firsts,
             steps=link.places.steps,

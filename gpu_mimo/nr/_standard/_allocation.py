@@ -118,6 +118,9 @@ class Allocation:
         self.data_symbols = np.flatnonzero(self.is_data.any(axis=1))
         if not self.data_symbols.size:
             raise ValueError("the DMRS leave no resource element of the allocation for data")
+        self.with_data = sum(1 << symbol for symbol in self.data_symbols.tolist())
+        self.with_dmrs = sum(1 << symbol for symbol in self.occasions.ravel().tolist())
+        """These two have a bit for each symbol."""
         self.elements_in_block = tuple(self.is_data[:, :BLOCK].sum(axis=1).tolist())
         """By symbol."""
         self.data_elements = int(np.count_nonzero(self.is_data))

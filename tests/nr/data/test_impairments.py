@@ -216,3 +216,11 @@ def test_a_user_at_the_cells_edge_is_seldom_erased():
     link.gains /= np.sqrt(np.mean(abs(link.channel()) ** 2, axis=(1, 2, 3, 4)))[:, None, None, None]
     assert link.receive(link.grid(-5)).valid[0].any(axis=1).mean() > 0.92
     assert link.receive(link.noise(0, 500, 14, 12, 4)).valid[0].any(axis=1).mean() < 0.02
+
+
+@pytest.mark.parametrize("hertz", [-900, 350])
+def test_one_dmrs_follows_an_offset_where_noise_blurs_the_points(backend, hertz):
+    link = Link([nr.User([0], "16qam")], 6, nr.Dmrs([2]), antennas=8)
+    slot = link.receive(link.grid(-1, hertz=hertz), backend)
+    assert abs(slot.frequency_offset[0] - hertz) < 100
+    assert link.delivered_db(slot) > link.delivered_db(link.receive(link.grid(-1))) - 0.5

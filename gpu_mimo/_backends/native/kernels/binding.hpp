@@ -27,6 +27,8 @@ template <class T>
 using Complex = Array<const std::complex<T>>;
 template <class T>
 using ComplexOut = Array<std::complex<T>>;
+using Indices = Array<const std::int32_t>;
+using Doubles = Array<const double>;
 
 // An array argument, which is never converted and may be None.
 auto array(const char* name) { return nb::arg(name).noconvert().none(); }
@@ -91,6 +93,16 @@ void share_out(void (*kernel)(const Work&, Queue&, void*), const Work& job, Inde
     char* scratch = working_memory(bytes, threads);
     const nb::gil_scoped_release unlocked;
     run_in_parallel(threads, [&](int seat) { kernel(job, queue, scratch + seat * bytes); });
+}
+
+// The same for work that needs no vectors: calls work(item).
+template <class Work>
+void in_parallel(Index count, int threads, const Work& work) {
+    auto kernel = +[](const Work& each, Queue& items, void*) {
+        for (Index first; (first = claim(items)) < items.count;)
+            for (Index n = first; n < std::min(first + items.step, items.count); ++n) each(n);
+    };
+    share_out(kernel, work, count, threads, 0);
 }
 
 template <class T>

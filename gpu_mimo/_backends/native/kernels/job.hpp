@@ -40,6 +40,10 @@ struct Queue {
     Index count, step, next;
 };
 
+static inline Index claim(Queue& queue) {
+    return __atomic_fetch_add(&queue.next, queue.step, __ATOMIC_RELAXED);
+}
+
 // For the jobs of successive symbols, whose channels are mixes of the same ones at the pilots.
 template <class T>
 struct Interpolation {

@@ -194,6 +194,7 @@ NB_MODULE(_gpu_mimo_native, module) {
     gm::bind<float>(module, "PlanSingle");
     gm::bind<double>(module, "PlanDouble");
     nb::module_ uplink = module.def_submodule("uplink");
+    uplink.def("set_constants", &gm::set_constants);
     gm::bind_uplink<float>(uplink);
     gm::bind_uplink<double>(uplink);
     gm::bind_ldpc(uplink);

@@ -255,10 +255,6 @@ GM_INLINE int top_level(int bits) { return (1 << most(bits / 2, 1)) - 1; }
 template <class T>
 constexpr T root_half = T(0.70710678118654752440);
 
-GM_INLINE Index claim(Queue& queue) {
-    return __atomic_fetch_add(&queue.next, queue.step, __ATOMIC_RELAXED);
-}
-
 template <class Work>
 GM_INLINE void for_each_claimed(Queue& queue, Work work) {
     for (Index first; (first = claim(queue)) < queue.count;)

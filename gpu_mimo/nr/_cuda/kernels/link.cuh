@@ -6,6 +6,9 @@
 
 constexpr Real pi = Real(3.14159265358979323846);
 
+// Half the distance between a constellation's neighbouring points.
+DEVICE Real unit_of(Real top) { return sqrt(Real(1.5) / (top * (top + 2))); }
+
 // A receiver's settings and the grid's shape, as ../settings.py packs them.
 struct Link {
     int antennas, layers, blocks, symbols, rows;
@@ -16,7 +19,8 @@ struct Link {
     int delays, early_delays;
     int first_sampled, sampled_step, sampled_blocks, predictors;
     int fading_stride, phase_stride, elements, reject;
-    int swappable;  // a bit for each layer
+    int swappable;             // a bit for each layer
+    int with_data, with_dmrs;  // and for each symbol
     int dmrs_starts[MOST_OCCASIONS];
     int data_symbols[MOST_SYMBOLS], data_masks[MOST_SYMBOLS], first_elements[MOST_SYMBOLS];
     int sources[MOST_LAYERS], covers[MOST_LAYERS], tops[MOST_LAYERS];
@@ -38,10 +42,7 @@ struct Link {
     DEVICE Real dmrs_time(int occasion) const {
         return dmrs_starts[occasion] + Real(length - 1) / 2;
     }
-    // Half the distance between a layer's neighbouring points.
-    DEVICE Real unit(int layer) const {
-        return sqrt(Real(1.5) / (tops[layer] * (tops[layer] + 2)));
-    }
+    DEVICE Real unit(int layer) const { return unit_of(tops[layer]); }
     // Where a resource element of the allocation begins in the grid.
     DEVICE Offset in_grid(int slot, int symbol, int subcarrier) const {
         const Offset line = Offset(slot) * grid_symbols + first_symbol + symbol;

@@ -3,29 +3,10 @@
 
 constexpr int tile_lanes = 8;
 
-struct Tallies {
-    Real size, loss, expected_loss, loss_variance, variance, power, quartic, overflow;
-
-    // Sets each field to join(its own, the other's).
-    template <class Join>
-    DEVICE void merge(const Tallies& other, Join join) {
-        size = join(size, other.size);
-        loss = join(loss, other.loss);
-        expected_loss = join(expected_loss, other.expected_loss);
-        loss_variance = join(loss_variance, other.loss_variance);
-        variance = join(variance, other.variance);
-        power = join(power, other.power);
-        quartic = join(quartic, other.quartic);
-        overflow = join(overflow, other.overflow);
-    }
-    DEVICE void add(const Tallies& other) {
-        merge(other, [](Real a, Real b) { return a + b; });
-    }
-    template <int Lanes>
-    DEVICE void pool() {
-        merge(*this, [](Real a, Real) { return sum_over<Lanes>(a); });
-    }
-};
+template <int Lanes>
+DEVICE void pool(Tallies& sums) {
+    sums.merge(sums, [](Real a, Real) { return sum_over<Lanes>(a); });
+}
 static_assert(sizeof(Tallies) == TALLIES_SIZE * sizeof(Real), "../buffers.py sizes the records");
 
 DEVICE int tile_count(const Link& link) { return ceil_div(link.subcarriers(), TILE); }
@@ -77,85 +58,16 @@ extern "C" __global__ void __launch_bounds__(THREADS)
             if (variance < 1) sums.add(tally_of(symbol * turn, variance, scale, rim));
         }
         whole.add(sums);
-        sums.pool<tile_lanes>();
+        pool<tile_lanes>(sums);
         if (tile < tiles && threadIdx.x % tile_lanes == 0) out[tile] = sums;
     }
-    whole.pool<32>();
+    pool<32>(whole);
     if (lane_in_warp() == 0) by_warp[threadIdx.x / 32] = whole;
     __syncthreads();  // each warp's tallies are there
     if (threadIdx.x != 0) return;
     for (int warp = 1; warp < THREADS / 32; ++warp) whole.add(by_warp[warp]);
     out[tiles] = whole;
 }
-
-// What some tallies say of each symbol that they counted, and the tests on that.
-struct Means {
-    Tallies mean;
-    Real unit, levels, size, fit, expected, fit_deviation, chance;
-    bool counted, fits, misfits, is_gone;
-
-    DEVICE Means(const Link& link, int layer, const Tallies& sums) : mean(sums) {
-        unit = link.unit(layer);
-        levels = link.tops[layer] + 1;
-        size = fmax(sums.size, Real(1));
-        counted = sums.size > 0;
-        const Real share = reciprocal(size);
-        mean.merge(sums, [&](Real sum, Real) { return sum * share; });
-        fit = 1 - mean.loss;
-        expected = 1 - mean.expected_loss;
-        fit_deviation = sqrt(sums.loss_variance) * share;
-        chance = sqrt(share) / 2;
-        fits = expected > SHOULD_FIT && fit > expected / 2;
-        misfits = expected > SHOULD_FIT && fits_worse(SURE_DEVIATIONS);
-        is_gone = misfits && !fits;
-    }
-
-    DEVICE bool fits_worse(Real deviations) const {
-        return mean.loss > mean.expected_loss + deviations * fit_deviation;
-    }
-
-    DEVICE Real misfit(Real deviations) const {
-        if (!fits_worse(deviations)) return 0;
-        const Real ratio =
-            fit > chance ? (mean.loss - mean.expected_loss) / fit : expected / chance - 1;
-        return (is_gone && levels > 4 ? 2 : 1) * squared(2 * unit / pi) *
-               log1p(fmax(ratio, Real(0)));
-    }
-
-    DEVICE Real scattered() const {
-        if (!misfits) return 0;
-        const Real hit = clamped(1 - fit / expected, 0, 1);
-        const Real cubed_deviations = mean.overflow * levels * unit / OVERFLOW_SHARE;
-        return 2 * raised(hit * squared(cubed_deviations), Real(1) / 3);
-    }
-
-    DEVICE Real wrong_power() const {
-        if (!counted || fits) return 0;
-        const Real signal = fmax(mean.power - mean.variance, Real(0));
-        const Real deviation = sqrt((QAM_POWER_VARIANCE + 3 * mean.variance) / size);
-        if (!(fabs(signal - 1) > SURE_DEVIATIONS * deviation)) return 0;
-        if (signal > 1) return mean.overflow > mean.variance / 2 ? signal - 1 : 0;
-        return squared(1 - sqrt(signal));
-    }
-
-    DEVICE Real alignment(Real deviations) const {
-        const Real upright = Real(-0.6) * (squared(levels) + 1) / (squared(levels) - 1);
-        const Real deviation = sqrt(Real(1.5) / size) * squared(1 + 2 * mean.variance);
-        return (mean.quartic - deviations * deviation) / upright;
-    }
-
-    DEVICE Real turned() const {
-        return is_gone ? squared(acos(clamped(alignment(1), -1, 1)) / 4) : 0;
-    }
-
-    DEVICE Real unforeseen(Real deviations) const {
-        return fmax(fmax(misfit(deviations), scattered()), fmax(wrong_power(), turned()));
-    }
-
-    DEVICE bool has_lost_phase() const {
-        return !fits && alignment(misfits ? 0 : 3) < LEAST_ALIGNMENT;
-    }
-};
 
 // A layer's tallies over the whole slot, in every lane.
 DEVICE Tallies slot_tallies(const DetectedRow& detected, const Tallies* tallies) {
@@ -165,7 +77,7 @@ DEVICE Tallies slot_tallies(const DetectedRow& detected, const Tallies* tallies)
     Tallies sums = {};
     if (lane_in_warp() < link.rows)
         sums = tallies[Offset(line * link.layers + detected.layer + 1) * records - 1];
-    sums.pool<32>();
+    pool<32>(sums);
     return sums;
 }
 
@@ -194,11 +106,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     const int tiles = tile_count(link);
     const Tallies* of_row = (const Tallies*)tallies + Offset(blockIdx.x) * (tiles + 1);
 
-    const Means slot(link, layer, slot_tallies(detected, (const Tallies*)tallies));
+    const Means slot(link.tops[layer], slot_tallies(detected, (const Tallies*)tallies));
     const Course& course = ((const Course*)courses)[own];
-    const bool is_lost = slot.has_lost_phase() || course.swapped;
-    const bool unturned = is_lost || slot.is_gone;
-    const Real on_row = Means(link, layer, of_row[tiles]).unforeseen(SYMBOL_DEVIATIONS);
+    const Real phase = track.phases[link.data_symbols[detected.row]];
+    const RowVerdict verdict(slot, course.swapped, of_row[tiles], phase);
+    const bool unturned = verdict.unturned;
 
     if (detected.row == 0) {
         if (threadIdx.x == 0) offsets[own] = course.offset + (unturned ? 0 : track.slope);
@@ -207,17 +119,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
         if (unturned && threadIdx.x < count) turned_weights[at] = unturned_weights[at];
     }
 
-    const Real phase = track.phases[link.data_symbols[detected.row]];
     const Cx turn = radians(phase * (int(unturned) + is_turned - 1));
     const Real edge = link.tops[layer] * link.unit(layer);
     const Offset first = Offset(detected.slot) * link.elements * link.layers;
     for (int tile = threadIdx.x / tile_lanes; tile < tiles; tile += THREADS / tile_lanes) {
-        const Means means(link, layer, of_row[tile]);
-        const Real extra = fmax(on_row, means.unforeseen(SURE_DEVIATIONS));
-        const Real added =
-            fmax(extra / 2, is_lost ? 1 + slot.mean.power : 0) + (unturned ? phase * phase : 0);
-        const Real usual = means.mean.variance;
-        const Real factor = 1 + (usual > 0 ? extra / (2 * fmax(usual, Real(1e-30))) : 0);
+        const Doubt doubt = verdict.on(of_row[tile]);
 #pragma unroll 2
         for (int n = threadIdx.x % tile_lanes; n < TILE; n += tile_lanes) {
             const int subcarrier = tile * TILE + n;
@@ -225,7 +131,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
             Cx symbol;
             const Real predicted = detected.read(subcarrier, symbol);
             symbol = symbol * turn;
-            Real variance = predicted * factor + added;
+            Real variance = predicted * doubt.factor + doubt.added;
             const Real outside = beyond(symbol, edge);
             variance = outside > OVERSHOOT * variance ? outside : variance;
 

@@ -7,8 +7,6 @@
 namespace gm {
 namespace {
 
-constexpr double pi = 3.14159265358979323846;
-
 // 1 - exp(-x) for x >= 0, to seven digits: Taylor's series at x / 64, and six doublings.
 template <class T>
 GM_INLINE Vec<T> decayed(Vec<T> x) {
@@ -37,17 +35,12 @@ struct SymbolRun {
 
     SymbolRun(const Detections<T>& all, Index row, int layer, int first, int stride)
         : count(least(tile_width, ceil_div(all.subcarriers - first, stride))) {
-        const bool* is_data = all.is_data + row % all.rows * all.subcarriers;
+        const RowReader<T> reader(all, row, layer);
         for (int i = 0; i < count; ++i) {
-            const int subcarrier = first + i * stride;
-            const Index vector = row * all.subcarriers + subcarrier;
-            const Index at = vector * all.layers + layer;
-            re[i] = all.symbols[2 * at];
-            im[i] = all.symbols[2 * at + 1];
-            const T one = all.deviation[at << all.per_axis];
-            const T other = all.deviation[(at << all.per_axis) + all.per_axis];
-            const bool there = is_data[subcarrier] & !all.lost[vector] & (re[i] != 0 || im[i] != 0);
-            variance[i] = there ? (one * one + other * other) / 2 : infinity;
+            const Symbol<T> symbol = reader.at(first + i * stride);
+            re[i] = symbol.re;
+            im[i] = symbol.im;
+            variance[i] = symbol.variance;
         }
         for (int i = count; i < tile_width; ++i) {
             re[i] = im[i] = 0;

@@ -11,7 +11,6 @@ namespace {
 template <class T>
 class StretchEqualizer {
     static constexpr int widest = stretch_blocks * block_width;
-    static constexpr int most_symbols = 14;  // in a slot
 
     const EqualizeJob<T>& job;
     const int antennas = job.plan.antennas;

@@ -9,8 +9,9 @@ namespace {
 // The lanes hold the angles.
 template <class T>
 void score_layer(const ScoreJob<T>& job, Index row, int layer) {
-    constexpr int vectors = ScoreJob<T>::angles / width<T>;
+    constexpr int vectors = RowScores<T>::angles / width<T>;
     const Detections<T>& all = job.detected;
+    const T largest_error = LARGEST_ERROR;
     const T scale = 1 / all.units[layer];
     const Vec<T> top = splat<T>(all.tops[layer]);
     Vec<T> misfit[vectors] = {}, torque[vectors] = {}, inertia[vectors] = {}, evidence = {};
@@ -22,29 +23,29 @@ void score_layer(const ScoreJob<T>& job, Index row, int layer) {
             const Vec<T> harmonic = 1 - decayed<T>(axis_variance * T(pi * pi / 2));
             Vec<T> trust = least(harmonic * T(pi * pi / 3), splat<T>(1));
             trust = axis_variance < run.infinity ? trust : 0;
-            store(weight + i, trust / (axis_variance + job.least_variance));
+            store(weight + i, trust / (axis_variance + T(LEAST_VARIANCE)));
             evidence += trust;
         }
         for (int v = 0; v < vectors; ++v) {
-            const Vec<T> cosine = load(job.turns + v * width<T>) * scale;
-            const Vec<T> sine = load(job.turns + job.angles + v * width<T>) * scale;
+            const Vec<T> cosine = load(job.cosines + v * width<T>) * scale;
+            const Vec<T> sine = load(job.sines + v * width<T>) * scale;
             for (int i = 0; i < run.count; ++i) {
                 const Cx<T> x = {run.re[i] * cosine + run.im[i] * sine,
                                  run.im[i] * cosine - run.re[i] * sine};
                 const Cx<T> point = {nearest_odd<T>(x.re, top), nearest_odd<T>(x.im, top)};
-                const Cx<T> error = {clipped(x.re - point.re, job.largest_error),
-                                     clipped(x.im - point.im, job.largest_error)};
+                const Cx<T> error = {clipped(x.re - point.re, largest_error),
+                                     clipped(x.im - point.im, largest_error)};
                 misfit[v] += weight[i] * power(error);
                 torque[v] += weight[i] * (error.im * point.re - error.re * point.im);
                 inertia[v] += weight[i] * power(point);
             }
         }
     }
-    const Index at = row * all.layers + layer;
-    std::memcpy(job.misfit + at * job.angles, misfit, sizeof misfit);
-    std::memcpy(job.torque + at * job.angles, torque, sizeof torque);
-    std::memcpy(job.inertia + at * job.angles, inertia, sizeof inertia);
-    job.evidence[at] = summed<T>(evidence, width<T>)[0];
+    RowScores<T>& out = job.scores[row * all.layers + layer];
+    std::memcpy(out.misfit, misfit, sizeof misfit);
+    std::memcpy(out.torque, torque, sizeof torque);
+    std::memcpy(out.inertia, inertia, sizeof inertia);
+    out.evidence = summed<T>(evidence, width<T>)[0];
 }
 
 template <class T>

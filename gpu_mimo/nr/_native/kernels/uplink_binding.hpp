@@ -2,17 +2,13 @@
 #pragma once
 
 #include "binding.hpp"
+#include "data_binding.hpp"
 
 namespace gm {
 namespace {
 
 template <class T>
 using GridArray = nb::ndarray<const std::complex<T>, nb::ndim<4>, nb::device::cpu>;
-using Indices = Array<const std::int32_t>;
-using Doubles = Array<const double>;
-
-// What a symbol costs the kernels that look at each, in complex multiplications.
-constexpr double work_per_symbol = 30;
 
 template <class T>
 SlotGrid<T> slot_grid(const GridArray<T>& grid) {
@@ -113,64 +109,11 @@ void equalize(const std::string& isa, int limit, const BoundPlan<T>& plan, GridA
               kernels.equalize_bytes(job));
 }
 
-// Holds detected symbols for the kernels that judge them. Python keeps the arrays alive.
-template <class T>
-class BoundDetections {
-  public:
-    BoundDetections(const std::string& isa, int limit, Complex<T> symbols, Array<const bool> lost,
-                    Array<const T> deviation, Array<const bool> is_data, Doubles units,
-                    Doubles tops)
-        : kernels_(kernels_for<T>(isa).uplink),
-          threads_(threads_for(work_per_symbol * symbols.size(), limit)),
-          rows_(symbols.shape(0) * symbols.shape(1)) {
-        all_.rows = symbols.shape(1);
-        all_.subcarriers = symbols.shape(2);
-        all_.layers = symbols.shape(3);
-        all_.per_axis = deviation.size() > symbols.size();
-        all_.symbols = (const T*)symbols.data();
-        all_.deviation = deviation.data();
-        all_.lost = lost.data();
-        all_.is_data = is_data.data();
-        all_.units = units.data();
-        all_.tops = tops.data();
-    }
-
-    void score(int stride, T least_variance, T largest_error, Array<const T> turns, Array<T> misfit,
-               Array<T> torque, Array<T> inertia, Array<T> evidence) const {
-        const ScoreJob<T> job = {all_,          stride,         least_variance,
-                                 largest_error, turns.data(),   misfit.data(),
-                                 torque.data(), inertia.data(), evidence.data()};
-        share_out(kernels_.score, job, rows_, threads_, 0);
-    }
-
-    void tally(Complex<T> turns, T largest_part, Array<double> tallies) const {
-        const Index field_size = tallies.size() / TallyJob<T>::fields;
-        const TallyJob<T> job = {all_, (const T*)turns.data(), largest_part, field_size,
-                                 tallies.data()};
-        share_out(kernels_.tally, job, rows_, threads_, 0);
-    }
-
-    void settle(Complex<T> turns, Doubles factor, Doubles added, T overshoot, Indices elements,
-                Indices firsts, Indices steps, ComplexOut<T> symbols, Array<T> deviation) const {
-        SettleJob<T> job = {all_, (const T*)turns.data()};
-        job.factor = factor.data();
-        job.added = added.data();
-        job.overshoot = overshoot;
-        job.slot_size = symbols.shape(1);
-        job.elements = elements.data();
-        job.firsts = firsts.data();
-        job.steps = steps.data();
-        job.symbols = (T*)symbols.data();
-        job.deviation = deviation.data();
-        share_out(kernels_.settle, job, rows_, threads_, 0);
-    }
-
-  private:
-    const UplinkKernels<T>& kernels_;
-    const int threads_;
-    const Index rows_;
-    Detections<T> all_ = {};
-};
+void set_constants(const nb::dict& values) {
+#define GM_SET(name) name = nb::cast<double>(values[#name]);
+    GM_CONSTANTS(GM_SET)
+#undef GM_SET
+}
 
 template <class T>
 void bind_uplink(nb::module_& module) {
@@ -187,20 +130,7 @@ void bind_uplink(nb::module_& module) {
                array("data_symbols"), array("channel"), array("weights"), array("sigma"),
                array("antenna_weights"), array("whitener"), array("coloured"), array("symbols"),
                array("lost"), array("deviation"));
-
-    using Bound = BoundDetections<T>;
-    using Flags = Array<const bool>;
-    nb::class_<Bound>(module, sizeof(T) == 4 ? "DetectionsSingle" : "DetectionsDouble")
-        .def(nb::init<const std::string&, int, Complex<T>, Flags, Array<const T>, Flags, Doubles,
-                      Doubles>(),
-             "isa"_a, "threads"_a, array("symbols"), array("lost"), array("deviation"),
-             array("is_data"), array("units"), array("tops"))
-        .def("score", &Bound::score, "stride"_a, "least_variance"_a, "largest_error"_a,
-             array("turns"), array("misfit"), array("torque"), array("inertia"), array("evidence"))
-        .def("tally", &Bound::tally, array("turns"), "largest_part"_a, array("tallies"))
-        .def("settle", &Bound::settle, array("turns"), array("factor"), array("added"),
-             "overshoot"_a, array("elements"), array("firsts"), array("steps"), array("symbols"),
-             array("deviation"));
+    bind_detections<T>(module);
 }
 
 }  // namespace

@@ -2,9 +2,12 @@
 // nr/_native/passes.py.
 #pragma once
 
+#include "constants.hpp"
 #include "job.hpp"
 
 namespace gm {
+
+constexpr int most_symbols = 14;  // in a slot
 
 // A grid (slot, symbol, subcarrier, antenna) whose last two axes are contiguous.
 template <class T>
@@ -71,14 +74,51 @@ struct Detections {
     const double *units, *tops;
 };
 
+namespace {  // since each instruction set has its own copy of this code
+
+// One that is not there has an infinite variance.
+template <class T>
+struct Symbol {
+    T re, im, variance;
+};
+
+// One layer of a row, which is one data symbol of one slot.
+template <class T>
+struct RowReader {
+    const Detections<T>& all;
+    const Index row;
+    const int layer;
+    const bool* const is_data = all.is_data + row % all.rows * all.subcarriers;
+
+    RowReader(const Detections<T>& detected, Index r, int k) : all(detected), row(r), layer(k) {}
+
+    Symbol<T> at(int subcarrier) const {
+        const Index vector = row * all.subcarriers + subcarrier;
+        const Index place = vector * all.layers + layer;
+        const T re = all.symbols[2 * place];
+        const T im = all.symbols[2 * place + 1];
+        const T one = all.deviation[place << all.per_axis];
+        const T other = all.deviation[(place << all.per_axis) + all.per_axis];
+        const bool there = is_data[subcarrier] & !all.lost[vector] & (re != 0 || im != 0);
+        return {re, im, there ? (one * one + other * other) / 2 : T(__builtin_inf())};
+    }
+};
+
+}  // namespace
+
+// Of one layer in one row; see Scores in nr/_data/_tracking.py.
+template <class T>
+struct RowScores {
+    static constexpr int angles = 32;
+    T misfit[angles], torque[angles], inertia[angles], evidence;
+};
+
 template <class T>
 struct ScoreJob {
-    static constexpr int angles = 32;
     Detections<T> detected;
     int stride;
-    T least_variance, largest_error;
-    const T* turns;  // the cosine of each angle, and then the sine
-    T *misfit, *torque, *inertia, *evidence;
+    RowScores<T>* scores;
+    T cosines[RowScores<T>::angles], sines[RowScores<T>::angles];
 };
 
 constexpr int tile_width = 48;
@@ -87,10 +127,8 @@ template <class T>
 struct TallyJob {
     static constexpr int fields = 8;
     Detections<T> detected;
-    const T* turns;  // (slot, row, layer), complex
-    T largest_part;
-    Index field_size;
-    double* tallies;  // field after field
+    const T* turns;   // (slot, row, layer), complex
+    double* tallies;  // (slot, row, tile, layer, field)
 };
 
 template <class T>
@@ -98,7 +136,6 @@ struct SettleJob {
     Detections<T> detected;
     const T* turns;
     const double *factor, *added;
-    T overshoot;
     Index slot_size;
     const std::int32_t* elements;        // (row, subcarrier): the place among a layer's data, or -1
     const std::int32_t *firsts, *steps;  // by layer: where its symbols lie in the output

@@ -45,8 +45,8 @@ void tally(const TallyJob<T>& job, Queue& rows, void*) {
         Vec<T> sums[TallyJob<T>::fields] = {};
         for (int i = 0; i < tile_width; i += width<T>) {
             const Cx<T> turned = run.turned(i, job.turns + 2 * (row * all.layers + layer));
-            const Cx<T> x = {clipped(turned.re, job.largest_part),
-                             clipped(turned.im, job.largest_part)};
+            const Cx<T> x = {clipped(turned.re, T(LARGEST_PART)),
+                             clipped(turned.im, T(LARGEST_PART))};
             const Vec<T> variance = load(run.variance + i);
             const Vec<T> expected = decayed<T>(variance * (T(pi * pi / 4) * scale * scale));
             const Vec<T> scatter = expected * (2 - expected) / 2;
@@ -60,7 +60,7 @@ void tally(const TallyJob<T>& job, Queue& rows, void*) {
             for (int n = 0; n < job.fields; ++n) sums[n] += variance < 1 ? terms[n] : 0;
         }
         sum_lanes<T>(sums, width<T>);
-        for (int n = 0; n < job.fields; ++n) job.tallies[n * job.field_size + tile] = sums[n][0];
+        for (int n = 0; n < job.fields; ++n) job.tallies[tile * job.fields + n] = sums[n][0];
     });
 }
 
@@ -75,7 +75,7 @@ void settle(const SettleJob<T>& job, Queue& rows, void*) {
             const Cx<T> x = run.turned(i, job.turns + 2 * (row * all.layers + layer));
             const Vec<T> outside = beyond(x, edge);
             Vec<T> variance = load(run.variance + i) * T(job.factor[tile]) + T(job.added[tile]);
-            variance = outside > job.overshoot * variance ? outside : variance;
+            variance = outside > T(OVERSHOOT) * variance ? outside : variance;
             store(run.re + i, variance < run.infinity ? x.re : 0);
             store(run.im + i, variance < run.infinity ? x.im : 0);
             store(deviation + i, root(variance));

@@ -1,0 +1,121 @@
+// One layer's likeliest phases; see `follow` in nr/_data/_tracking.py.
+#pragma once
+
+#include <algorithm>
+
+#include "rules.hpp"
+#include "uplink_job.hpp"
+
+namespace gm {
+namespace {
+
+// Which of the allocation's symbols hold data, and which a DMRS.
+struct Timetable {
+    int symbols;
+    unsigned with_data, with_dmrs;  // a bit for each
+    bool has_one_dmrs;
+
+    bool has_data(int symbol) const { return with_data >> symbol & 1; }
+    bool has_dmrs(int symbol) const { return with_dmrs >> symbol & 1; }
+    int first_dmrs() const { return __builtin_ctz(with_dmrs); }
+    int row_of(int symbol) const { return __builtin_popcount(with_data & ((1u << symbol) - 1)); }
+    // From the DMRS, if there is only one.
+    double lag(int symbol) const {
+        return has_one_dmrs * (symbol - first_dmrs() - (__builtin_popcount(with_dmrs) - 1) / 2.0);
+    }
+};
+
+// Its angles are counted from the line of the drift.
+class Trellis {
+    static constexpr int angles = rules::angles;
+
+    const Timetable& times;
+    int line[most_symbols];
+    double costs[most_symbols][angles] = {}, refinements[most_symbols][angles] = {};
+
+  public:
+    Trellis(const Timetable& timetable, double drift) : times(timetable) {
+        for (int symbol = 0; symbol < times.symbols; ++symbol) {
+            line[symbol] = rules::angle_on_line(drift, times.lag(symbol));
+            if (times.has_dmrs(symbol)) std::fill_n(costs[symbol] + 1, angles - 1, FORBIDDEN);
+        }
+    }
+
+    template <class T>
+    void fill(int symbol, const RowScores<T>& row) {
+        auto score_at = [&](int angle) {
+            const int scored = (angle + line[symbol]) & (angles - 1);
+            return rules::Score{row.misfit[scored], row.torque[scored], row.inertia[scored]};
+        };
+        const double on_line = score_at(0).refined_misfit(row.evidence);
+        for (int angle = 0; angle < (times.has_dmrs(symbol) ? 1 : angles); ++angle) {
+            const rules::Score score = score_at(angle);
+            costs[symbol][angle] = row.evidence * log(score.refined_misfit(row.evidence) / on_line);
+            refinements[symbol][angle] = score.refinement();
+        }
+    }
+
+    // Writes each symbol's phase, `stride` apart, and returns their slope.
+    double follow(double* phases, int stride) const {
+        int path[most_symbols] = {}, travelled[most_symbols] = {};
+        if (could_repay_a_step()) search(path);
+        bool broken = false;
+        for (int symbol = 1; symbol < times.symbols; ++symbol) {
+            const int step = rules::step_between(path[symbol - 1], path[symbol]);
+            travelled[symbol] = travelled[symbol - 1] + step;
+            broken |= abs(step) > LARGEST_STEP;
+        }
+
+        double moment = 0, squared_lags = 0;
+        bool astray = true;
+        for (int symbol = 0; symbol < times.symbols; ++symbol) {
+            const int angle = travelled[symbol] - travelled[times.first_dmrs()];
+            const double phase = STEP * (line[symbol] + angle) + refinements[symbol][path[symbol]];
+            phases[symbol * stride] = phase;
+            moment += phase * times.lag(symbol);
+            squared_lags += rules::squared(times.lag(symbol));
+            broken |= times.has_dmrs(symbol) && angle != 0;
+            astray &= !times.has_data(symbol) || fabs(phase) > FALSE_FIT;
+        }
+        const double slope = moment / fmax(squared_lags, 1);
+        if (!broken && !astray && fabs(slope) <= STEEPEST_SLOPE) return slope;
+        for (int symbol = 0; symbol < times.symbols; ++symbol) phases[symbol * stride] = 0;
+        return 0;
+    }
+
+  private:
+    bool could_repay_a_step() const {
+        double saving = 0;
+        for (int symbol = 0; symbol < times.symbols; ++symbol)
+            saving -= *std::min_element(costs[symbol], costs[symbol] + angles);
+        return saving >= STEP_COST;
+    }
+
+    // Viterbi's algorithm.
+    void search(int* path) const {
+        double step_costs[2 * angles];  // by the angle reached less that left, plus `angles`
+        for (int n = 0; n < 2 * angles; ++n)
+            step_costs[n] = rules::step_cost(rules::step_between(0, n));
+        double totals[most_symbols][angles];
+        std::copy_n(costs[0], angles, totals[0]);
+        for (int symbol = 1; symbol < times.symbols; ++symbol) {
+            double best[angles];
+            std::fill_n(best, angles, INFINITY);
+            for (int from = 0; from < angles; ++from) {
+                const double* onwards = step_costs + angles - from;
+                for (int to = 0; to < angles; ++to)
+                    best[to] = std::min(best[to], totals[symbol - 1][from] + onwards[to]);
+            }
+            for (int to = 0; to < angles; ++to) totals[symbol][to] = best[to] + costs[symbol][to];
+        }
+        for (int symbol = times.symbols - 1; symbol >= 0; --symbol) {
+            double* total = totals[symbol];
+            for (int from = 0; from < angles && symbol + 1 < times.symbols; ++from)
+                total[from] += step_costs[angles + path[symbol + 1] - from];
+            path[symbol] = std::min_element(total, total + angles) - total;
+        }
+    }
+};
+
+}  // namespace
+}  // namespace gm
