@@ -18,7 +18,7 @@ from ._setup._link import Link, Reception
 
 
 class Passes(PilotPasses, DataPasses):
-    """The steps whose work grows with the grid. A back end may replace them with kernels."""
+    """The steps that a back end may replace with kernels."""
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend

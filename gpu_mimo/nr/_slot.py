@@ -104,7 +104,7 @@ class Slot:
         """In plain types, without what was computed on reading, and on the host if the grid was."""
         found = self._on_host() if self._origin.device is None else self._found
         return {
-            "found": found._asdict(),
+            "found": _upgrades.to_stored(found)._asdict(),
             "codewords": [codeword._asdict() for codeword in self._codewords],
             "batch": self._batch,
             "pattern": self._pattern._asdict(),
@@ -120,7 +120,7 @@ class Slot:
         if "found" not in state:
             vars(self).update(_upgrades.slot_state(state))
             return
-        self._found = Reception(**state["found"])
+        self._found = _upgrades.from_stored(Reception(**state["found"]))
         self._codewords = tuple(Codeword(**codeword) for codeword in state["codewords"])
         self._batch = state["batch"]
         self._spacing = state["spacing"]

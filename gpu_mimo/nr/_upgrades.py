@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import module_of
+from .._core.arrays import module_of, ready
 from .._core.types import Array
 from .._detector import placement_of
 from ._setup._link import Reception, codewords_of
@@ -63,9 +63,18 @@ def receiver_state(state: dict[str, Any]) -> dict[str, Any]:
     return {"settings": settings, "request": placement_of(detector).request}
 
 
+def to_stored(found: Reception) -> Reception:
+    """Every release's pickles have the channel as (slot, subcarrier, DMRS, antenna, layer)."""
+    return found._replace(channel=ready(found.channel.transpose(0, 1, 3, 4, 2)))
+
+
+def from_stored(found: Reception) -> Reception:
+    return found._replace(channel=ready(found.channel.transpose(0, 1, 4, 2, 3)))
+
+
 def slot_state(state: dict[str, Any]) -> dict[str, Any]:
     if "_found" in state:
-        return state
+        return {**state, "_found": from_stored(state["_found"])}
     data = state["_data"]
     estimate = state["_estimate"]
     batch = state["_batch"]
@@ -93,7 +102,7 @@ def slot_state(state: dict[str, Any]) -> dict[str, Any]:
         doppler=flat(estimate.doppler),
     )
     return {
-        "_found": found,
+        "_found": from_stored(found),
         "_codewords": codewords,
         "_batch": batch,
         "_spacing": state["_spacing"],

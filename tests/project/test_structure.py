@@ -11,6 +11,7 @@ import pytest
 from conftest import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import link
+from uplinks import Link
 
 import gpu_mimo as gm
 
@@ -91,3 +92,9 @@ def test_a_receiver_and_a_slot_pickled_by_earlier_releases(commit, saved_again):
     for name, expected in saved["fields"].items():
         found = getattr(saved["slot"], name)
         assert_allclose(np.hstack([*found]), np.hstack([*expected]), rtol=1e-5, err_msg=name)
+
+
+def test_a_slot_is_pickled_with_the_channel_in_its_released_order():
+    uplink = Link(prbs=1, antennas=5, dmrs=gm.nr.Dmrs([2, 7, 11]))
+    state = uplink.receive(uplink.grid()).__getstate__()
+    assert state["found"]["channel"].shape == (1, 12, 3, 5, 4)

@@ -202,7 +202,7 @@ class _Schedule:
         return Reception(
             symbols=named["out_symbols"],
             deviation=deviation.view(self._frame.dtype) if self._spec.iterations else deviation,
-            channel=named["channel"],
+            channel=named["channel"].transpose(0, 1, 4, 2, 3),
             weights=named["turned_weights"],
             noise_power=named["noise_power"],
             delay=named["delays"],

@@ -23,7 +23,7 @@ class Scene(NamedTuple):
     grid: Array
     """(symbol, subcarrier, antenna), over the allocation."""
     channel: Array
-    """(subcarrier, DMRS, antenna, layer)."""
+    """(subcarrier, layer, DMRS, antenna)."""
     sigma: Array
     """(data symbol, subcarrier)."""
     antenna_weights: Array | None
@@ -37,9 +37,10 @@ class Scene(NamedTuple):
 def interpolate(known: Array, weights: Array) -> Array:
     """The channel (slot, symbol, subcarrier, antenna, layer) from that at the DMRS.
 
-    ``known`` is (slot, subcarrier, DMRS, antenna, layer), and ``weights`` (slot, symbol, DMRS,
+    ``known`` is (slot, subcarrier, layer, DMRS, antenna), and ``weights`` (slot, symbol, DMRS,
     layer).
     """
+    known = ready(known.transpose(0, 1, 3, 4, 2))
     channel = known[:, None, :, 0] * weights[:, :, 0, None, None]
     for dmrs in range(1, known.shape[2]):
         channel += known[:, None, :, dmrs] * weights[:, :, dmrs, None, None]
@@ -56,12 +57,12 @@ def _in_white_noise(
     received = scene.grid[:, xp.asarray(link.allocation.data_symbols), band]
     if scene.antenna_weights is not None:
         weights = scene.antenna_weights[:, None, None]
-        channel = channel * weights[..., None]
+        channel = channel * weights[:, None]
         received = xp.where(weights > 0, received * weights, 0)
     if scene.whitener is not None:
         whitener = scene.whitener[:, blocks, None]
-        by_block = channel.reshape(*whitener.shape[:2], -1, *channel.shape[-2:])
-        channel = whitened(backend, whitener, by_block, 2).reshape(channel.shape)
+        by_block = channel.reshape(*whitener.shape[:2], -1, channel.shape[-1])
+        channel = whitened(backend, whitener, by_block, 1).reshape(channel.shape)
         by_block = received.reshape(*received.shape[:2], -1, BLOCK, received.shape[-1])
         received = whitened(backend, whitener[:, None], by_block, 1).reshape(received.shape)
     return channel, ready(received)

@@ -138,9 +138,10 @@ def learn(backend: Backend, model: PathModel, sample: Array, snapshots: float) -
         inverse = _inverse_covariance(backend, paths, powers, noise)
         matched = inverse @ paths
         found = _forms(sample, matched)
-        expected = (paths * matched).sum(axis=-2) * (1 + SCEPTICISM * chance)
-        powers = powers * xp.maximum(found / expected, FASTEST_DECAY)
-        noise_ratio = xp.maximum(_forms(sample, inverse).sum(axis=-1) / _trace(inverse), 0)
+        expected = (paths * matched).sum(axis=-2)
+        powers = powers * xp.maximum(found / (expected * (1 + SCEPTICISM * chance)), FASTEST_DECAY)
+        # Equal powers on all paths would add up to white noise, so its ratio is that of their sums.
+        noise_ratio = xp.maximum(found.sum(axis=-1) / expected.sum(axis=-1), 0)
         noise = xp.maximum(noise * noise_ratio**NOISE_STEP, least)
     return Profile(powers, noise, shift, paths)
 

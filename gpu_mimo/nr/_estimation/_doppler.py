@@ -53,16 +53,16 @@ def dmrs_gap(allocation: Allocation) -> float:
 def correlation(channel: Array, noise: Array) -> Array:
     """(slot, layer): from one DMRS to the next, at most 1 in size.
 
-    ``channel (slot, subcarrier, DMRS, antenna, layer)`` holds ``noise (slot, layer)``, which is
+    ``channel (slot, subcarrier, layer, DMRS, antenna)`` holds ``noise (slot, layer)``, which is
     independent between DMRS.
     """
     xp = module_of(channel)
-    if channel.shape[2] == 1:
+    if channel.shape[3] == 1:
         return xp.ones(noise.shape, np.complex128)
-    lagged = (channel[:, :, 1:] * channel[:, :, :-1].conj()).mean(axis=1)
-    lagged = lagged.mean(axis=(1, 2), dtype=np.complex128)
+    lagged = (channel[:, :, :, 1:] * channel[:, :, :, :-1].conj()).mean(axis=1)
+    lagged = lagged.mean(axis=(2, 3), dtype=np.complex128)
     own = power(channel).mean(axis=1).astype(np.float64)
-    signal = (own[:, 1:] + own[:, :-1]).mean(axis=(1, 2)) / 2 - noise
+    signal = (own[:, :, 1:] + own[:, :, :-1]).mean(axis=(2, 3)) / 2 - noise
     return lagged / xp.maximum(xp.maximum(signal, xp.abs(lagged)), 1e-300)
 
 

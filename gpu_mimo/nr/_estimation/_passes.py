@@ -1,4 +1,4 @@
-"""The estimator's passes over all pilots, as array code. ``_native`` has them compiled."""
+"""The estimator's steps, as array code. ``_native`` has them compiled."""
 
 from __future__ import annotations
 
@@ -6,20 +6,44 @@ from ..._core import shrinkage
 from ..._core.backend import Backend
 from ..._core.types import Array
 from .._setup._link import Link
-from . import _filtering, _pilots
+from . import _antennas, _course, _filtering, _paths, _pilots
+from ._filtering import Smoothed
+from ._paths import Fit, Paths
+from ._pilots import Observations
 
 
 class PilotPasses:
     backend: Backend
 
-    def observe(self, link: Link, grid: Array, descramblers: Array) -> _pilots.Observations:
+    def observe(self, link: Link, grid: Array, descramblers: Array) -> Observations:
         return _pilots.observe(link.allocation, grid, descramblers)
 
-    def filter_pilots(self, link: Link, filters: Array, values: Array) -> Array:
-        return _filtering.filter_pilots(link, filters, values)
+    def correlate(self, link: Link, seen: Observations, suppressors: Array | None) -> Array:
+        return _paths.correlate(link, seen, suppressors)
 
-    def smooth(self, link: Link, filters: Array, values: Array) -> Array:
-        return _filtering.smooth(link, filters, values)
+    def learn(self, link: Link, seen: Observations, sample: Array) -> Paths:
+        return _paths.learn(self.backend, link, sample, antennas=seen.values.shape[-1])
+
+    def leave_residuals(self, link: Link, seen: Observations, paths: Paths) -> tuple[Array, Array]:
+        return _filtering.leave_residuals(link, seen, paths)
+
+    def noise_weights(
+        self, link: Link, residuals: Array, independent: Array
+    ) -> tuple[Array, Array]:
+        return _antennas.noise_weights(residuals, independent)
 
     def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
         return shrinkage.power_sums(residuals)
+
+    def smooth(self, link: Link, seen: Observations, paths: Paths) -> Smoothed:
+        return _filtering.smooth(link, seen, paths)
+
+    def dmrs_correlation(
+        self, link: Link, seen: Observations, suppressors: Array | None, smoothed: Smoothed
+    ) -> Array:
+        return _course.dmrs_correlation(link, seen, suppressors, smoothed)
+
+    def chart(
+        self, link: Link, found: Fit, smoothed: Smoothed, correlation: Array
+    ) -> _course.Estimate:
+        return _course.chart(self.backend, link, found, smoothed, correlation)

@@ -7,11 +7,9 @@ docs/receiver-method.md has the tests and their false-alarm rate.
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 from ..._core.arrays import module_of
 from ..._core.types import Array
-from .._setup._windows import WINDOW, Windows
+from .._setup._windows import WINDOW, PathModel, Windows
 from ._delay import periodogram
 
 TAIL_DEVIATIONS = 3.0
@@ -32,7 +30,6 @@ _PEAK_ALARMS = 1.5e-3
 _PEAKS_PER_PILOT = 1.5  # independent tries, on a grid of two delays for each pilot
 
 
-@lru_cache(maxsize=256)
 def peak_limit(pilots: int, repeats: float) -> float:
     """The share of the energy that one delay seldom gets from so many ``repeats`` of noise."""
     from scipy.special import betaincinv
@@ -53,23 +50,22 @@ def stationarity_limit(windows: Windows, columns: int) -> float:
     return float(quantile * windows.repetition(columns) * gold / (pilots + 2))
 
 
-def has_structure(windows: Windows, sample: Array, repeats: float, columns: int) -> Array:
+def has_structure(model: PathModel, sample: Array, peak: float, stationarity: float) -> Array:
     """(slot, observation): whether the pilots hold paths, by two tests that count no antennas.
 
     Either one delay has much of the energy; or the correlation between pilots depends on their
-    distance alone, so that it shows in the periodogram.
+    distance alone, so that it shows in the periodogram. The last two arguments are their limits.
     """
     xp = module_of(sample)
-    model = windows.model
     pilots = model.pilots
     found = periodogram(sample, model.paths(xp.zeros((1, 1))))
     diagonal = xp.diagonal(sample, axis1=-2, axis2=-1)
-    peaked = found.max(axis=-1) > peak_limit(pilots, repeats) * diagonal.sum(axis=-1)
+    peaked = found.max(axis=-1) > peak * diagonal.sum(axis=-1)
 
     ripple = pilots * ((found - found.mean(axis=-1, keepdims=True)) ** 2).mean(axis=-1)
     own_powers = diagonal[..., : pilots // 2] + diagonal[..., pilots // 2 :]
     correlations = (sample**2).sum(axis=(-2, -1)) - (own_powers**2).sum(axis=-1) / 2
-    return peaked | (ripple > stationarity_limit(windows, columns) * correlations)
+    return peaked | (ripple > stationarity * correlations)
 
 
 def independent_antennas(purity: Array, samples: Array, antennas: int) -> Array:

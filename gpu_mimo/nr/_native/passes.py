@@ -19,7 +19,6 @@ from .._data import _gain, _tracking, _verdict
 from .._data._equalizer import Scene
 from .._estimation import _pilots
 from .._setup._link import Link
-from .._standard._allocation import BLOCK
 
 
 @cache
@@ -69,35 +68,6 @@ class NativePasses(Passes):
         unknown = (hopeless & live[:, None]).any(axis=2)
         return _pilots.Observations(values, peak, dead=~live, unknown=unknown)
 
-    def _apply(
-        self, link: Link, filters: Array, values: Array, sources: Array, out: Array, woven: bool
-    ) -> Array:
-        windows = link.windows
-        per_block = filters.shape[2] // windows.size
-        first_blocks = np.searchsorted(windows.owners, np.arange(windows.count))
-        self._kernels.filter(
-            *self._machine,
-            filters=ready(filters),
-            values=values,
-            sources=_indices(sources),
-            first_pilots=_indices(windows.per_block * windows.starts),
-            first_rows=_indices(per_block * first_blocks),
-            window_row=_indices(windows.rows(per_block)),
-            woven=woven,
-            out=out,
-        )
-        return out
-
-    def filter_pilots(self, link: Link, filters: Array, values: Array) -> Array:
-        sources = np.arange(link.allocation.observations)
-        return self._apply(link, filters, values, sources, np.empty_like(values), woven=False)
-
-    def smooth(self, link: Link, filters: Array, values: Array) -> Array:
-        subcarriers = BLOCK * len(link.allocation.blocks)
-        shape = (len(values), subcarriers, math.prod(values.shape[3:]), link.layers)
-        out = np.empty(shape, values.dtype)
-        return self._apply(link, filters, values, link.allocation.sources, out, woven=True)
-
     def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
         shape = residuals.shape[:2]
         sums = shrinkage.PowerSums(np.empty(shape), np.empty(shape), np.empty(shape, np.int64))
@@ -118,7 +88,7 @@ class NativePasses(Passes):
             plan=self.backend.plan(spec),
             data_symbols=_indices(link.allocation.data_symbols),
             weights=ready(weights[:, link.allocation.data_symbols]),
-            **scene._asdict(),
+            **scene._replace(channel=ready(scene.channel.transpose(0, 1, 3, 4, 2)))._asdict(),
             **detected._asdict(),
         )
         return detected

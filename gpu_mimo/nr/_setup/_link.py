@@ -114,7 +114,7 @@ class Reception(NamedTuple):
     deviation: Array
     """Of each symbol's error; inf where erased. Complex for EP, as in ``_core.backend``."""
     channel: Array
-    """(subcarrier, DMRS, antenna, layer), smoothed across frequency."""
+    """(subcarrier, layer, DMRS, antenna), smoothed across frequency."""
     weights: Array
     """(symbol, DMRS, layer): from ``channel`` to that at each symbol."""
     noise_power: Array
