@@ -51,7 +51,7 @@ def receiver(size: argparse.Namespace, is_jammed: bool = False) -> Call:
     rng = np.random.default_rng(0)
     users = [nr.User([port], "64qam") for port in range(size.layers)]
     cell = nr.Receiver(users, size.prbs, uplink.dmrs_for(size.layers), backend="cuda")
-    grid = uplink.send(rng, cell, size.antennas, snr_db=8).grid(size.prbs)
+    grid = uplink.send(rng, cell, size.antennas, size.snr_db).grid(size.prbs)
     if is_jammed:
         jamming = gaussian(rng, *grid.shape[:2], 1) * gaussian(rng, size.antennas)
         grid += INTERFERER_AMPLITUDE * jamming
@@ -84,6 +84,7 @@ def main() -> None:
     parser.add_argument("--prbs", type=int, default=273)
     parser.add_argument("--antennas", type=int, default=64)
     parser.add_argument("--layers", type=int, default=8, help="the detector gets twice as many")
+    parser.add_argument("--snr-db", type=float, default=8, help="of a layer at one antenna")
     parser.add_argument("--kernels", action="store_true", help="what bounds each kernel")
     args = parser.parse_args()
     one_block = argparse.Namespace(**{**vars(args), "prbs": 1})

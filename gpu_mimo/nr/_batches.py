@@ -21,9 +21,9 @@ from . import _chain
 from ._chain import Passes
 from ._cuda.guard import has_kernels
 from ._cuda.pipeline import pipeline_of
-from ._cuda.settings import Frame
 from ._estimation._pilots import descramblers
 from ._native.passes import NativePasses
+from ._rules.settings import MOST_OCCASIONS, Frame
 from ._setup._link import Corner, Link, Reception
 
 _HOST_BYTES = 8 << 20  # of grids at a time, on the CPU
@@ -46,7 +46,9 @@ def _route(backend: Backend, link: Link, frame: Frame) -> _Route:
         return _Route(partial(pipeline.receive, backend.xp), pipeline.slot_bytes, _KERNEL_BYTES)
 
     on_host = backend.xp is np
-    passes = NativePasses(backend) if isinstance(backend, NativeBackend) else Passes(backend)
+    passes = Passes(backend)
+    if isinstance(backend, NativeBackend) and len(link.allocation.occasions) <= MOST_OCCASIONS:
+        passes = NativePasses(backend)
 
     def by_passes(grids: Array, sequences: Array) -> Reception:
         with np.errstate(all="ignore"), serial_blas() if on_host else nullcontext():

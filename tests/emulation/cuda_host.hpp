@@ -65,6 +65,11 @@ inline int __float_as_int(float value) { return std::bit_cast<int>(value); }
 inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
 inline long long __double_as_longlong(double value) { return std::bit_cast<long long>(value); }
 
+template <class T>
+T rsqrt(T x) {
+    return 1 / sqrt(x);
+}
+
 inline int __popc(unsigned bits) { return std::popcount(bits); }
 
 inline void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }

@@ -10,26 +10,33 @@ import numpy as np
 from ..._backends.cuda.tiling import DeviceLimits
 from ..._core.types import Shape
 from .._data import _tracking, _verdict
+from .._rules import settings
+from .._rules.settings import MOST_SYMBOLS, Frame
 from .._setup._link import Link
 from .._setup._windows import WINDOW
 from .._standard._allocation import BLOCK
-from . import settings
-from .settings import MOST_SYMBOLS, Frame
 
+
+def distance_count(window_blocks: int) -> int:
+    """From a window's middle, as in ../_rules/windows.hpp."""
+    return BLOCK * window_blocks // 2 + 2
+
+
+MOST_DISTANCES = distance_count(WINDOW)
 MOST_DELAYS = 6 * WINDOW
 # The records of the kernels, in real numbers.
 PROFILE_SIZE = 4 + 2 * MOST_DELAYS
 MOMENTS_SIZE = 5
 FADING_SIZE = 4
+STEADYINGS_SIZE = 4
 COURSE_SIZE = 4 + 3 * MOST_SYMBOLS
 SCORES_SIZE = 2 * _tracking.ANGLES + 2
 TRACK_SIZE = 1 + MOST_SYMBOLS
 TALLIES_SIZE = len(_verdict.Tallies._fields)
 
-BAND_WIDTH = 10
-BANDS = 5
-"""Of distances from a window's middle. Four cover what an inner window estimates."""
+_SIDE = 16  # of the square of threads in kernels/windows.cuh
 _VECTORS_IN_SHARED = 3  # of antennas, beside the triangle; see ShrinkageSpace in shrinkage.cuh
+_VOTES_BYTES = 256  # see block_votes in link.cuh
 
 
 class Buffer(NamedTuple):
@@ -44,13 +51,18 @@ class Buffer(NamedTuple):
 
 def matrices_size(most_pilots: int) -> int:
     """Of Matrices in kernels/delay_stack.cuh."""
-    return most_pilots * (4 * most_pilots + 2)
+    return most_pilots * (4 * (most_pilots + 4) + 4)
+
+
+def part_size(most_pilots: int) -> int:
+    """Of the lower blocks of a sample covariance."""
+    return most_pilots * (most_pilots + _SIDE) // 2
 
 
 def triangle_fits(dtype: np.dtype[Any], antennas: int) -> bool:
     """Whether a covariance's lower triangle fits the shared memory that every GPU has."""
     entries = antennas * (antennas + 1) // 2 + _VECTORS_IN_SHARED * antennas
-    return entries * dtype.itemsize <= DeviceLimits().shared_bytes
+    return entries * dtype.itemsize + _VOTES_BYTES <= DeviceLimits().shared_bytes
 
 
 def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
@@ -61,7 +73,7 @@ def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
 def _channel(link: Link, frame: Frame) -> Buffer:
     subcarriers = BLOCK * len(link.allocation.blocks)
     occasions = len(link.allocation.occasions)
-    return Buffer((subcarriers, occasions, frame.antennas, link.layers), frame.dtype)
+    return Buffer((subcarriers, link.layers, occasions, frame.antennas), frame.dtype)
 
 
 def _weights(link: Link, frame: Frame) -> Buffer:
@@ -104,36 +116,41 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
 
     samples = Buffer((blocks, settings.samples_in_block(link), antennas), cx)
     elements = (rows, BLOCK * blocks)
+    by_layer = (rows, layers, BLOCK * blocks)
     spare_matrices = 0 if real == np.float32 else observations * matrices_size(pilots)
     found = {
         "values": samples,
         "peaks": Buffer((blocks,), real),
         "notes": Buffer((blocks, allocation.dmrs.cdm_groups, occasions, antennas), np.uint8),
-        "parts": Buffer((observations, settings.shares(link, antennas), pilots, pilots), real),
+        "parts": Buffer((observations, settings.shares(link, antennas), part_size(pilots)), real),
+        "scales": Buffer((), real),
         "spare_matrices": Buffer((spare_matrices,), real),
         "profiles": Buffer((observations, PROFILE_SIZE), real),
-        "paths": Buffer((observations, 2, pilots, 2, pilots), real),
-        "residual_filters": Buffer((observations, pilots, pilots), cx),
+        "paths": Buffer((observations, 2, 2, pilots, pilots), real),
+        "residual_filters": Buffer((observations, pilots, pilots // 2), cx),
         "residuals": samples,
         "antenna_powers": Buffer((len(settings.sampled_blocks(link)), antennas, 2), real),
         "moments": Buffer((blocks, MOMENTS_SIZE), real),
         "antenna_weights": Buffer((antennas,), real),
         "unequal": Buffer((), bool),
         "scratch": Buffer((blocks, scratch_size(cx, antennas)), cx),
+        "window_scratch": Buffer((windows, scratch_size(cx, antennas)), cx),
         "whiteners": Buffer((blocks, antennas, antennas), cx),
         "suppressed": Buffer((windows,), bool),
-        "filters": Buffer((BANDS, pilots, BAND_WIDTH // 2, layers, 2), cx),
+        "filters": Buffer((layers, pilots, MOST_DISTANCES), cx),
         "qualities": Buffer((layers, link.windows.size, BLOCK, 2), real),
         "fadings": Buffer((layers, blocks, FADING_SIZE), real),
         "courses": Buffer((layers, COURSE_SIZE), real),
+        "steadyings": Buffer((STEADYINGS_SIZE,), real),
         "unturned_weights": _weights(link, frame),
         "sigma": Buffer(elements, real),
         "received": Buffer((*elements, antennas), cx),
         "whitened": _channel(link, frame),
         "copied": Buffer((blocks,), bool),
-        "symbols": Buffer((*elements, layers), cx),
+        "doubted": Buffer(elements[::-1], bool),
+        "symbols": Buffer(by_layer, cx),
         "lost": Buffer(elements, bool),
-        "deviation": Buffer((*elements, layers), real),
+        "deviation": Buffer(by_layer, real),
         "scores": Buffer((rows, layers, SCORES_SIZE), real),
         "tracks": Buffer((layers, TRACK_SIZE), real),
         "tallies": Buffer((rows, layers, tiles + 1, TALLIES_SIZE), real),

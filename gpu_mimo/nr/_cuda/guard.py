@@ -25,6 +25,7 @@ from .._estimation._pilots import descramblers
 from .._radio._offset import prefix_size
 from .._radio._recording import Cut, Lags, Recording
 from .._radio._samples import Timing
+from .._rules.settings import MOST_OCCASIONS, Frame
 from .._setup._link import Corner, Link
 from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
@@ -33,7 +34,6 @@ from .fft import has_transform
 from .ldpc import CudaDecoder
 from .pipeline import Pipeline
 from .recording import CudaRecording
-from .settings import MOST_OCCASIONS, Frame
 
 _MOST_ANTENNAS = 512  # whose vectors fit shared memory, and whose indices fit 32 bits
 _TOLERANCE = 1e-2  # far above rounding, and far below what any fault would leave

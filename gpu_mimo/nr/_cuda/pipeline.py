@@ -20,14 +20,15 @@ from ..._core.constants import constant
 from ..._core.layout import layout_of
 from ..._core.types import Array, Module
 from .._estimation._pilots import mending_filters
+from .._rules import settings
+from .._rules.settings import Frame
 from .._setup._link import Link, Reception
 from .._standard._allocation import BLOCK
-from . import buffers, programs, settings
+from . import buffers, programs
 from .arena import Arena
 from .fft import roots
 from .launches import Launch, launch_of, run
 from .programs import THREADS
-from .settings import Frame
 
 _ONE_FOR_ALL = np.int32(0)
 _ONE_FOR_EACH = np.int32(1)
@@ -76,7 +77,9 @@ class _Schedule:
             *self._detect_again(),
         ]
         self._to_codewords = [
-            self._for_each_slot(self._checking, kernel, self._rows * link.layers)
+            self._for_each_slot(
+                self._checking, kernel, self._rows * link.layers, programs.VERDICT_THREADS
+            )
             for kernel in ("tally", "settle")
         ]
 
@@ -85,10 +88,11 @@ class _Schedule:
         struct = partial(arguments.converted, self._backend.xp)
         fixed = {
             "null": NULL,
-            "link": struct(settings.packed(self._link, self._frame)),
+            "link": struct(arguments.by_value(settings.packed(self._link, self._frame))),
             "rows": struct(arguments.divisor(self._rows)),
             "subcarriers": struct(arguments.divisor(BLOCK * self._blocks)),
             "count": np.int32(self._elements),
+            "smooth_parts": np.int32(self._smooth_parts()),
             "linear_rounding": spec.real.type(self._linear_spec.hidden_rounding),
             "own_rounding": spec.real.type(spec.hidden_rounding),
             "axes": np.int32(2 if spec.iterations else 1),
@@ -111,11 +115,12 @@ class _Schedule:
         observations = self._link.allocation.observations
         shares = settings.shares(self._link, self._frame.antennas)
         learning = programs.learning(self._real, self._dmrs_type)
-        learners = programs.LINE_LANES * programs.most_pilots(self._dmrs_type)
+        filtering = programs.filtering(self._real, self._dmrs_type, "residuals")
+        mirrored_pairs = self._link.windows.count * ceil_div(self._link.windows.size, 2)
         return [
             launch(self._estimation, "correlate", observations * shares),
-            launch(learning, "learn", observations, learners),
-            launch(self._estimation, "leave_residuals", self._blocks),
+            launch(learning, "learn", observations),
+            launch(filtering, "leave_residuals", mirrored_pairs),
             launch(self._rejection, "measure_blocks", self._blocks),
         ]
 
@@ -127,20 +132,26 @@ class _Schedule:
         suppress = self._for_each_slot(self._rejection, "suppress", self._link.windows.count)
         return [*first, suppress, *self._fit(suppressed="suppressed")]
 
+    def _smooth_parts(self) -> int:
+        distances = buffers.distance_count(self._link.windows.size)
+        bands = ceil_div(distances, programs.band_width(self._real))
+        columns = len(self._link.allocation.occasions) * self._frame.antennas
+        return ceil_div(bands * ceil_div(columns, 2), THREADS)
+
     def _estimate(self) -> list[Launch]:
         layers = self._link.layers
-        designing = programs.designing(self._real, self._dmrs_type)
-        filters = layers * self._link.windows.size
-        bands = self._link.windows.count * buffers.BANDS
-        width = len(self._link.allocation.occasions) * self._frame.antennas * layers
+        launch = partial(self._for_each_slot, self._estimation)
+        smoothing = programs.filtering(self._real, self._dmrs_type, "smooth")
         return [
-            self._for_each_slot(designing, "design", filters, programs.DESIGN_THREADS),
-            self._for_each_slot(self._estimation, "smooth", bands * ceil_div(width, THREADS)),
-            self._for_each_slot(self._estimation, "measure_fading", self._blocks),
-            self._for_each_slot(self._estimation, "chart", layers, WARP),
+            launch("design", layers * buffers.MOST_DISTANCES // programs.DESIGN_DISTANCES),
+            self._for_each_slot(
+                smoothing, "smooth", layers * self._link.windows.count * self._smooth_parts()
+            ),
+            launch("measure_fading", self._blocks),
+            launch("chart", layers, programs.CHART_THREADS),
         ]
 
-    def _equalize(self, spec: Spec, weights: str) -> Launch:
+    def _equalize(self, spec: Spec, weights: str, only: str = "null") -> Launch:
         tiling = self._backend.tiling(spec)
         return launch_of(
             self._backend,
@@ -149,6 +160,7 @@ class _Schedule:
             ceil_div(self._elements * tiling.team, tiling.threads),
             tiling.threads,
             weights=weights,
+            doubted=only,
             hidden_rounding="own_rounding" if spec.orders else "linear_rounding",
         )
 
@@ -202,7 +214,7 @@ class _Schedule:
         return Reception(
             symbols=named["out_symbols"],
             deviation=deviation.view(self._frame.dtype) if self._spec.iterations else deviation,
-            channel=named["channel"].transpose(0, 1, 4, 2, 3),
+            channel=named["channel"],
             weights=named["turned_weights"],
             noise_power=named["noise_power"],
             delay=named["delays"],

@@ -22,33 +22,38 @@ from .._coding import _ldpc, _scaling
 from .._data import _gain, _tracking, _verdict
 from .._estimation import _antennas, _delay, _disturbance, _doppler, _estimator, _pilots, _presence
 from .._radio import _recording
+from .._rules import settings
 from .._setup import _windows
 from .._standard import _base_graphs
-from .._standard._allocation import BLOCK, pilot_pattern
-from . import buffers, settings
+from .._standard._allocation import pilot_pattern
+from . import buffers
 
 THREADS = 256
 """In a block of most kernels: one for each of the subcarriers on which a phase is measured."""
-LINE_LANES = 8
-"""Threads that share a row of a filter."""
-DESIGN_THREADS = BLOCK * LINE_LANES
+CHART_THREADS = 5 * WARP
+"""A warp for each of that kernel's jobs."""
+VERDICT_THREADS = 2 * THREADS
+"""A slot has too few rows of layers to fill a GPU, unless each gets many warps."""
+DESIGN_DISTANCES = 5
+"""In a thread block, with a thread for each entry of their filters."""
 JOIN_THREADS = 1024
 ROW_THREADS = WARP * settings.MOST_SYMBOLS
 """A warp for each symbol of a slot."""
 
 
 _KERNELS = Path(__file__).parent / "kernels"
+_PRELUDE = ("rules.cuh", "link.hpp", "link.cuh")
 
 
 def _files(*names: str) -> list[Path]:
     """Those that end in .hpp are rules."""
     folders = {True: _rules.FOLDER, False: _KERNELS}
-    return [folders[name.endswith(".hpp")] / name for name in ("link.cuh", *names)]
+    return [folders[name.endswith(".hpp")] / name for name in (*_PRELUDE, *names)]
 
 
 def _constants(*modules: ModuleType) -> dict[str, Any]:
     """The public numbers of these modules, and of those that every program needs."""
-    found = {"WARP": WARP, **_rules.constants(_windows, settings, buffers, *modules)}
+    found = {"WARP": WARP, **_rules.constants(_windows, _disturbance, settings, buffers, *modules)}
     return {
         name: f"Real({value!r})" if isinstance(value, float) else value
         for name, value in found.items()
@@ -59,55 +64,61 @@ def most_pilots(dmrs_type: int) -> int:
     return len(pilot_pattern(dmrs_type)) * _windows.WINDOW
 
 
+def _of_windows(dmrs_type: int) -> dict[str, int]:
+    part_size = buffers.part_size(most_pilots(dmrs_type))
+    return {"DMRS_TYPE": dmrs_type, "THREADS": THREADS, "PART_SIZE": part_size}
+
+
 @cache
 def estimation(real: np.dtype[Any], dmrs_type: int) -> Program:
+    rules = ("windows.hpp", "course.hpp", "windows.cuh")
     return detector.program(
-        _files(
-            "windows.cuh",
-            "pilots.cu",
-            "delay_correlate.cu",
-            "filtering.cu",
-            "filtering_smooth.cu",
-            "doppler.cu",
-        ),
+        _files(*rules, "pilots.cu", "delay_correlate.cu", "delay_design.cu", "doppler.cu"),
         real,
-        DMRS_TYPE=dmrs_type,
-        THREADS=THREADS,
+        CHART_THREADS=CHART_THREADS,
+        DESIGN_DISTANCES=DESIGN_DISTANCES,
         NEIGHBOUR_COUNT=len(_pilots.NEIGHBOURS),
-        **_constants(_pilots, _antennas, _presence, _doppler, _estimator),
+        **_of_windows(dmrs_type),
+        **_constants(_pilots, _presence, _doppler, _estimator),
     )
+
+
+def band_width(real: np.dtype[Any]) -> int:
+    """Distances that fit a thread of ``smooth``. Four bands of 10 cover an inner window."""
+    return 10 if real == np.float32 else 4
+
+
+@cache
+def filtering(real: np.dtype[Any], dmrs_type: int, kernel: str) -> Program:
+    """The ``kernel`` is that of the file filtering_<kernel>.cu."""
+    rules = ("windows.hpp", "antennas.hpp", "windows.cuh")
+    files = _files(*rules, "filtering.cuh", f"filtering_{kernel}.cu")
+    names = {"BAND_WIDTH": band_width(real), **_of_windows(dmrs_type), **_constants(_antennas)}
+    return detector.program(files, real, **names)
 
 
 @cache
 def learning(real: np.dtype[Any], dmrs_type: int) -> Program:
     return detector.program(
-        _files("windows.cuh", "delay_stack.cuh", "delay_learn.cu"),
+        _files("paths.hpp", "windows.cuh", "delay_stack.cuh", "delay_learn.cu"),
         real,
-        DMRS_TYPE=dmrs_type,
-        THREADS=LINE_LANES * most_pilots(dmrs_type),
         MATRICES_SIZE=buffers.matrices_size(most_pilots(dmrs_type)),
+        **_of_windows(dmrs_type),
         **_constants(_delay),
     )
 
 
 @cache
-def designing(real: np.dtype[Any], dmrs_type: int) -> Program:
-    files = _files("windows.cuh", "delay_design.cu")
-    return detector.program(
-        files, real, DMRS_TYPE=dmrs_type, THREADS=DESIGN_THREADS, **_constants()
-    )
-
-
-@cache
 def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
+    files = _files("antennas.hpp", "shrinkage.cuh", "disturbance.cu", "disturbance_prepare.cu")
     return detector.program(
-        ["cholesky.cuh", *_files("shrinkage.cuh", "disturbance.cu", "disturbance_prepare.cu")],
+        ["cholesky.cuh", *files],
         np.finfo(dtype).dtype,
         ANTENNAS=antennas,
         THREADS=THREADS,
         FITS=buffers.triangle_fits(dtype, antennas),
         SCRATCH_SIZE=buffers.scratch_size(dtype, antennas),
-        **_constants(shrinkage, _antennas, _disturbance),
+        **_constants(shrinkage, _antennas),
     )
 
 
@@ -140,6 +151,7 @@ def checking(real: np.dtype[Any]) -> Program:
         real,
         THREADS=THREADS,
         ROW_THREADS=ROW_THREADS,
+        VERDICT_THREADS=VERDICT_THREADS,
         **_constants(_gain, _tracking, _verdict),
     )
 

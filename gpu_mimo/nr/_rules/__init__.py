@@ -2,7 +2,7 @@
 
 Each file names the array code that it is tested against. The names in capitals are that code's
 constants, so that the back ends cannot drift apart. ``Real``, ``Cx``, ``DEVICE`` and a few small
-functions come from ``_cuda/kernels/link.cuh`` or ``_native/kernels/rules.hpp``.
+functions come from ``_cuda/kernels/rules.cuh`` or ``_native/kernels/rules.hpp``.
 """
 
 from __future__ import annotations

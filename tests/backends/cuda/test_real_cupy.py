@@ -142,7 +142,8 @@ class TestNvrtc:
         for program in [
             uplink.estimation(real, dmrs_type),
             uplink.learning(real, dmrs_type),
-            uplink.designing(real, dmrs_type),
+            uplink.filtering(real, dmrs_type, "residuals"),
+            uplink.filtering(real, dmrs_type, "smooth"),
             uplink.rejection(single, 64),
             uplink.equalization(spec, tiling_for(spec, DeviceLimits())),
             uplink.expansion(spec),

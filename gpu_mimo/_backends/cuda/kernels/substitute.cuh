@@ -9,6 +9,7 @@ struct Output {
     Cx* symbols;
     bool* lost;
     Real* deviation;
+    int pitch = 1;  // from one stream of a vector to the next
 };
 
 struct Substitution {
@@ -207,6 +208,7 @@ struct Substitution {
         for (int u = 0; u < streams; ++u) {
             const int at = u * STREAM_LANES + stream_lane();
             to[u] = !has_stream(u) ? -1 : out.place ? out.place[at] : solver.stream_at(at);
+            to[u] *= out.pitch;
         }
         const int wanted = mine.live ? least(count, int(grid.vectors - first)) : 0;
         const unsigned first_vector = grid.first_vector(mine.system);

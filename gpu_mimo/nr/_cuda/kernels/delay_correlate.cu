@@ -1,12 +1,22 @@
 // See `sample_covariance` in ../../_estimation/_delay.py. An observation's windows and DMRS are
 // dealt out to `link.shares` thread blocks, and `learn` adds up what they leave.
 
-constexpr int side = 16;  // the threads form a square, each with a tile of the covariance
-constexpr int tile_side = most_pilots / side;
 constexpr int chunk = 32;  // antennas in shared memory at a time
-static_assert(side * side == THREADS && most_pilots % side == 0);
+static_assert(side * side == THREADS);
 
-typedef Cx Snapshots[most_pilots][chunk + 1];  // the odd pitch spreads pilots over the banks
+struct alignas(16) Snapshots {
+    Cx at[most_pilots][chunk + 2];  // the pitch spreads a warp's pairs over the banks
+};
+
+// 1 over a slot's peak, from the peaks of its blocks.
+DEVICE Real slot_scale(const Link& link, const Real* __restrict__ peaks, int slot) {
+    Real peak[1] = {tiny};
+#pragma unroll 2
+    for (int block = threadIdx.x; block < link.blocks; block += THREADS)
+        peak[0] = fmax(peak[0], peaks[slot * link.blocks + block]);
+    max_over_block(peak);
+    return 1 / peak[0];
+}
 
 // `window` is at the first pilot of one observation and DMRS.
 DEVICE void fold_pilots(const Link& link, const Cx* window, const Cx* suppressor, int first_antenna,
@@ -15,7 +25,6 @@ DEVICE void fold_pilots(const Link& link, const Cx* window, const Cx* suppressor
     const int pitch = link.observations * link.columns();
     const int lane = lane_in_warp();
     const int antenna = first_antenna + lane;
-    if (antenna >= link.antennas) return;
 
     // A thread takes all of its pairs together, so that their loads are in flight at once.
     constexpr int warps = THREADS / chunk;
@@ -28,55 +37,56 @@ DEVICE void fold_pilots(const Link& link, const Cx* window, const Cx* suppressor
         vectors[2 * pair + 1] = window + (pilots - 1 - n) * pitch;
     }
     Cx values[2 * pairs];
-    through(link, suppressor, vectors, 1, antenna, values);
+    through(link, suppressor, vectors, least(antenna, link.antennas - 1), values);
 #pragma unroll
     for (int pair = 0; pair < pairs; ++pair) {
         const int n = threadIdx.x / chunk + pair * warps;
-        if (n >= pilots / 2) break;
-        const Cx lower = values[2 * pair] * scale;
-        const Cx upper = values[2 * pair + 1] * scale;
-        folded[n][lane] = lower + upper;
-        folded[n + pilots / 2][lane] = times_i(lower - upper);
+        const Real weight = n < pilots / 2 && antenna < link.antennas ? scale : 0;
+        const Cx lower = values[2 * pair] * weight;
+        const Cx upper = values[2 * pair + 1] * weight;
+        folded.at[2 * n][lane] = lower + upper;
+        folded.at[2 * n + 1][lane] = times_i(lower - upper);
     }
 }
 
+// Only the lower blocks of the tile.
 DEVICE void accumulate(const Snapshots& folded, int antennas, Real (&sums)[tile_side][tile_side]) {
 #pragma unroll 4
-    for (int antenna = 0; antenna < antennas; ++antenna) {
-        Cx left[tile_side], right[tile_side];
-#pragma unroll
+    for (int antenna = 0; antenna < antennas; antenna += 2) {
+        Quad left[tile_side], right[tile_side];
+        UNROLLED
         for (int n = 0; n < tile_side; ++n) {
-            left[n] = folded[threadIdx.x / side + side * n][antenna];
-            right[n] = folded[threadIdx.x % side + side * n][antenna];
+            left[n] = *(const Quad*)&folded.at[tile_row(n)][antenna];
+            right[n] = *(const Quad*)&folded.at[tile_column(n)][antenna];
         }
-#pragma unroll
-        for (int i = 0; i < tile_side; ++i)
-#pragma unroll
-            for (int j = 0; j < tile_side; ++j)
-                sums[i][j] = fma(left[i].re, right[j].re, fma(left[i].im, right[j].im, sums[i][j]));
+        UNROLLED
+        for (int n = 0; n < 4 * tile_side * tile_side; ++n) {
+            const int a = n / tile_side % tile_side, b = n % tile_side;
+            const int part = n / (tile_side * tile_side);
+            if (b <= a) sums[a][b] = fma(left[a].part[part], right[b].part[part], sums[a][b]);
+        }
     }
 }
 
-// `parts` is (slot, observation, share, most_pilots, most_pilots).
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+// `parts` is (slot, observation, share). `scales` takes each slot's, for all later kernels.
+extern "C" __global__ void __launch_bounds__(THREADS, single ? 2 : 1)
     correlate(const Link link, const Cx* __restrict__ values, const Real* __restrict__ peaks,
-              const bool* suppressed, const Cx* __restrict__ suppressors, Real* parts) {
+              const bool* suppressed, const Cx* __restrict__ suppressors, Real* parts,
+              Real* scales) {
     __shared__ Snapshots folded;
     const int share = blockIdx.x % link.shares;
     const int observation = blockIdx.x / link.shares % link.observations;
     const int slot = blockIdx.x / link.shares / link.observations;
     if (suppressed && !is_refitted(link, suppressed, slot)) return;
     const Real scale = slot_scale(link, peaks, slot);
-    for (int n = link.window_pilots() + threadIdx.x / chunk; n < most_pilots; n += THREADS / chunk)
-        folded[n][lane_in_warp()] = {0, 0};
+    if (share == 0 && observation == 0 && threadIdx.x == 0) scales[slot] = scale;
 
     Real sums[tile_side][tile_side] = {};
     const int items = ceil_div(link.windows, link.window_stride) * link.occasions;
     for (int item = share; item < items; item += link.shares) {
         const int window = item / link.occasions * link.window_stride;
-        const Offset block = Offset(slot) * link.blocks + link.window_start(window);
         const int sample = observation * link.occasions + item % link.occasions;
-        const Cx* pilots = values + (block * link.samples() + sample) * link.antennas;
+        const Cx* pilots = window_of(link, values, slot, window) + sample * link.antennas;
         const Cx* suppressor = suppressor_of(link, suppressed, suppressors, slot, window);
         for (int first = 0; first < link.antennas; first += chunk) {
             fold_pilots(link, pilots, suppressor, first, scale, folded);
@@ -87,11 +97,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     }
 
     const Real weight = 1 / Real(2 * items * link.antennas);
-    parts += Offset(blockIdx.x) * (most_pilots * most_pilots);
-    parts += threadIdx.x / side * most_pilots + threadIdx.x % side;
-#pragma unroll
-    for (int i = 0; i < tile_side; ++i)
-#pragma unroll
-        for (int j = 0; j < tile_side; ++j)
-            parts[side * (i * most_pilots + j)] = sums[i][j] * weight;
+    parts += Offset(blockIdx.x) * part_size;
+    UNROLLED
+    for (int a = 0; a < tile_side; ++a) {
+        UNROLLED
+        for (int b = 0; b <= a; ++b) parts[part_place(a, b)] = sums[a][b] * weight;
+    }
 }

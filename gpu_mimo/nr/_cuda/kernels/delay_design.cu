@@ -1,87 +1,64 @@
 // Each layer's filters from the pilots of a window to its channel; see `smoother` in
-// ../../_estimation/_delay.py. A thread block to each resource block of the window, and eight lanes
-// to a row.
+// ../../_estimation/_delay.py. A thread block to a few distances from the window's middle, and a
+// thread to each entry of their filters.
 
-constexpr int row_lanes = 8;
-constexpr int pairs_each = most_pilots / 2 / row_lanes;  // of a folded sum and its difference
-static_assert(THREADS == BLOCK * row_lanes);
+static_assert(DESIGN_DISTANCES * most_pilots <= THREADS && DESIGN_DISTANCES <= THREADS / 32);
 
-// A port's paths as `learn` saves them: for each delay, its estimator and then its cross term.
-typedef Real PortPaths[most_pilots][2 * most_pilots];
-
-// Few blocks run this kernel, so nothing hides their waits for memory. They make them few, with
-// many loads in flight at once.
-DEVICE void stage_paths(const Real* __restrict__ paths, PortPaths& staged) {
-    constexpr int in_flight = 16;
-    static_assert(most_pilots % in_flight == 0 && 2 * most_pilots <= THREADS);
-    const int column = threadIdx.x;
-    for (int first = 0; first < most_pilots && column < 2 * most_pilots; first += in_flight) {
-        Real entries[in_flight];
-#pragma unroll
-        for (int n = 0; n < in_flight; ++n)
-            entries[n] = paths[(first + n) * (2 * most_pilots) + column];
-#pragma unroll
-        for (int n = 0; n < in_flight; ++n) staged[first + n][column] = entries[n];
-    }
-    __syncthreads();  // the paths are staged
-}
-
-// `filters` take folded pilots, and lack the cover code's phase; see `filter_place`.
+// `filters` lack the cover code's phase. `qualities` is (slot, layer, subcarrier of a window).
 extern "C" __global__ void __launch_bounds__(THREADS)
     design(const Link link, const Real* __restrict__ profiles, const Real* __restrict__ paths,
            Cx* __restrict__ filters, Real* __restrict__ qualities) {
-    __shared__ PortPaths staged;
-    const int block = blockIdx.x % link.window_blocks;
-    const int layer = blockIdx.x / link.window_blocks % link.layers;
-    const int slot = blockIdx.x / link.window_blocks / link.layers;
-    const int row = threadIdx.x / row_lanes;
-    const int lane = threadIdx.x % row_lanes;
-    const int pilots = link.window_pilots();
-    const int observation = slot * link.observations + link.sources[layer];
-    const Real first_delay = ((const Profile*)profiles)[observation].shift - PREFIX;
-    paths += Offset(2 * observation + link.covers[layer]) * (2 * most_pilots * most_pilots);
-    stage_paths(paths, staged);
+    constexpr int groups = MOST_DISTANCES / DESIGN_DISTANCES;
+    __shared__ Cx responses[DESIGN_DISTANCES][most_pilots];
+    __shared__ FilterQuality terms[DESIGN_DISTANCES][most_pilots];
+    const int own = blockIdx.x / groups;  // among the layers of all slots
+    const int layer = own % link.layers;
+    const int first = blockIdx.x % groups * DESIGN_DISTANCES;
+    const int line = least(threadIdx.x / most_pilots, DESIGN_DISTANCES - 1);
+    const int column = threadIdx.x % most_pilots;  // a delay at first, and then a folded pilot
+    const bool is_at_work = threadIdx.x < DESIGN_DISTANCES * most_pilots;
+    const int observation = own / link.layers * link.observations + link.sources[layer];
+    const PortPaths& port = ((const PortPaths*)paths)[2 * observation + link.covers[layer]];
 
-    // The paths have the phase 0 at the middle of their own CDM group's pilots.
-    const Mirror mirror(link, layer);
-    const Real position = mirror.position(BLOCK * block + row);
-    const Real step = delay_step(link);
-    Cx folded[pairs_each][2] = {}, cross[pairs_each][2] = {};
-#pragma unroll 2
-    for (int d = 0; d < link.delays; ++d) {
-        const Cx response = half_turns(-2 * position * (first_delay + d * step));
-#pragma unroll
-        for (int n = 0; n < pairs_each; ++n) {
-#pragma unroll
-            for (int half = 0; half < 2; ++half) {
-                const Real* entry = staged[d] + half * (pilots / 2) + lane;
-                folded[n][half] = folded[n][half] + response * entry[n * row_lanes];
-                cross[n][half] = cross[n][half] + response * entry[most_pilots + n * row_lanes];
-            }
+    const Mirror mirror = mirror_of_layer(link, layer);
+    const Real delay = link.delay(column) + ((const Profile*)profiles)[observation].shift;
+    if (is_at_work)
+        responses[line][column] = half_turns(-2 * mirror.position(first + line) * delay);
+    __syncthreads();  // the responses are there
+
+    // Few blocks run this kernel, so nothing hides their waits for memory. They make them few, with
+    // many loads in flight at once. Delays beyond the last have paths of 0.
+    Cx filter = {0, 0}, cross = {0, 0};
+    constexpr int in_flight = 16;
+    UNROLLED
+    for (int d = 0; d < most_pilots; d += in_flight) {
+        Real estimators[in_flight], crosses[in_flight];
+        UNROLLED
+        for (int n = 0; n < in_flight; ++n) {
+            estimators[n] = port.estimators[d + n][column];
+            crosses[n] = port.cross[d + n][column];
+        }
+        UNROLLED
+        for (int n = 0; n < in_flight; ++n) {
+            filter = filter + responses[line][d + n] * estimators[n];
+            cross = cross + responses[line][d + n] * crosses[n];
         }
     }
-
-    Cx captured = {0, 0};
-    Real noise = 0;
-    const int distance = mirror.distance_of(BLOCK * block + row);
-    const bool is_first = position >= 0 || mirror.row_at(distance) >= BLOCK * link.window_blocks;
-    auto save = [&](int folded_pilot, Cx entry) {
-        Pair& pair = ((Pair*)filters)[filter_place(link, slot, distance, folded_pilot, layer)];
-        if (is_first)
-            pair.part[distance % 2] = (position < 0 ? conjugate(entry) : entry) * root_half;
-    };
-#pragma unroll
-    for (int n = 0; n < pairs_each; ++n) {
-        const int pilot = lane + n * row_lanes;
-        if (pilot >= pilots / 2) continue;
-        const Cx sum = folded[n][0];
-        const Cx difference = folded[n][1];
-        save(pilot, sum);
-        save(pilot + pilots / 2, difference);
-        add_inner(captured, cross[n][0], sum);
-        add_inner(captured, cross[n][1], difference);
-        noise = add_power(add_power(noise, sum), difference);
+    if (is_at_work) {
+        ((LayerFilters*)filters)[own][column][first + line] = filter * root_half;
+        terms[line][column] = {filter.re * cross.re + filter.im * cross.im, power(filter)};
     }
-    const FilterQuality quality = {sum_over<row_lanes>(captured.re), sum_over<row_lanes>(noise)};
-    if (lane == 0) ((FilterQuality*)qualities)[blockIdx.x * BLOCK + row] = quality;
+    __syncthreads();  // each entry's terms are there
+
+    const int warp = threadIdx.x / 32;
+    if (warp >= DESIGN_DISTANCES) return;
+    const FilterQuality quality = {
+        sum_of(most_pilots, [&](int k) { return terms[warp][k].captured; }),
+        sum_of(most_pilots, [&](int k) { return terms[warp][k].noise; })};
+    const int rows = BLOCK * link.window_blocks;
+    if (lane_in_warp() != 0) return;
+    FilterQuality* out = (FilterQuality*)qualities + Offset(own) * rows;
+    const int above = mirror.row_at(first + warp);
+    if (above < rows) out[above] = quality;
+    if (mirror.image_of(above) >= 0) out[mirror.image_of(above)] = quality;
 }

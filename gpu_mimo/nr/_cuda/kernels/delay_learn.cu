@@ -1,302 +1,289 @@
 // Learns an observation's power-delay profile, and the filters that follow from it; see `learn`,
 // `path_estimators` and `residual_filters` in ../../_estimation/_delay.py. A thread block to an
-// observation, and a line of its stack to a delay. The sample covariance is scaled to a mean power
+// observation, and a row of its stack to a delay. The sample covariance is scaled to a mean power
 // of 1.
 
-// Below this noise, one elimination would leave an error in the filters that rivals it.
-constexpr Real noise_for_second_pass = Real(1e-3);
+// The least noise at which one pass of the stack is enough. Single precision errs by about 1e-6 in
+// the covariance. That is then a hundredth of the noise for the powers, which the filters hardly
+// depend on, and far less for the filters themselves.
+constexpr Real least_for_powers = Real(single ? 1e-4 : 0);
+constexpr Real least_for_filters = Real(single ? 2e-3 : 0);
+
+// A value for each path of the thread's rows, as (port, row of the tile).
+typedef Real ByPath[2][tile_side];
+
+// Calls visit(port, a).
+template <class Visit>
+DEVICE void for_each_path(Visit visit) {
+    UNROLLED
+    for (int n = 0; n < 2 * tile_side; ++n) visit(n % 2, n / 2);
+}
 
 struct Learner {
     const Link& link;
-    const Stack stack;
-    Real* const votes;
+    Stack stack;
     const int pilots = stack.pilots;
-    const int line = stack.line;
-    const bool has_delay = line < link.delays;
-    const Real delay = line * delay_step(link) - PREFIX;
-    const Real chance = 1 / sqrt(link.snapshots);
-    Real powers[2] = {}, noise = 0, shift = 0;
+    Tile sample;    // its lower blocks, and later all
+    Tile paths[2];  // A^T for each port
+    ByPath powers;
+    Real noise, shift;
 
-    // Of a value that the lanes of each line agree on.
-    DEVICE Real sum_of_lines(Real x) const {
-        return over_team<THREADS, true>(stack.lane == 0 ? x : 0, votes);
-    }
-    DEVICE Real max_of_lines(Real x) const { return over_team<THREADS>(x, votes); }
-    DEVICE Real mean_of_paths(Real first, Real second) const {
-        return sum_of_lines(has_delay ? first + second : 0) / (2 * link.delays);
+    // Of a row's value in a mean over the paths, to which each of its threads adds it.
+    DEVICE Real share(int a) const {
+        return tile_row(a) < link.delays ? reciprocal(Real(2 * side * link.delays)) : 0;
     }
 
-    // Add up the parts of the sample covariance. Returns the scale that it took out.
-    DEVICE Real gather(const Real* __restrict__ parts) const {
-        Real row[run_length] = {};
-        Real diagonal = 0;
-        parts += line * most_pilots + stack.column(0);
-        for (int share = 0; share < link.shares; ++share)
-#pragma unroll
-            for (int n = 0; n < run_length; ++n)
-                row[n] += parts[share * (most_pilots * most_pilots) + n];
-#pragma unroll
-        for (int n = 0; n < run_length; ++n) diagonal += stack.column(n) == line ? row[n] : 0;
-        const Real scale =
-            over_team<THREADS, true>(diagonal, votes) / pilots + NOTHING / LEAST_NOISE;
-#pragma unroll
-        for (int n = 0; n < run_length; ++n)
-            stack.memory.square[line][stack.column(n)] = row[n] / scale;
+    // Adds up the parts of the sample covariance. Returns the scale that it took out.
+    DEVICE Real gather(const Real* __restrict__ parts, Structure& structure) {
+        constexpr int in_flight = 8;
+        sample = {};
+        for (int first = 0; first < link.shares; first += in_flight) {
+            UNROLLED
+            for (int n = first; n < first + in_flight; ++n) {
+                const Real* part = parts + least(n, link.shares - 1) * part_size;
+                const Real weight = n < link.shares;
+                sample.each([&](Real& entry, int a, int b) {
+                    if (b <= a) entry = fma(part[part_place(a, b)], weight, entry);
+                });
+            }
+        }
+        Real trace[1] = {};
+        sample.each([&](Real entry, int a, int b) {
+            trace[0] += tile_row(a) == tile_column(b) ? entry : 0;
+        });
+        sample.store(stack.memory.factor);
+        sum_over_block(trace);
+        const Real scale = trace[0] / pilots + NOTHING / LEAST_NOISE;
+        const Real unit = 1 / scale;
+        structure.trace = trace[0] * unit;
+        structure.correlations = 0;  // the thread's own part of them
+        const Square& stored = stack.memory.factor;
+        sample.each([&](Real& entry, int a, int b) {
+            const int row = tile_row(a);
+            entry = (b <= a ? entry : stored[tile_column(b)][row]) * unit;
+            const Real own_power = entry + stored[row ^ 1][row ^ 1] * unit;
+            structure.correlations += squared(entry);
+            structure.correlations -= row == tile_column(b) ? squared(own_power) / 4 : 0;
+        });
         return scale;
     }
 
-    // What a path of each port leaves in one folded pilot.
-    DEVICE void path_at(int folded, Real path_delay, Real& first, Real& second) const {
-        const bool is_difference = folded >= pilots / 2;
-        const int pilot = is_difference ? folded - pilots / 2 : folded;
-        const Real position = subcarrier_of(pilot) - window_middle(link);
-        const Cx wave = half_turns(2 * position * path_delay) * (2 * root_half);
-        const Cx covered = times_i(wave) * Real(1 - 2 * (pilot & 1));
-        first = is_difference ? wave.im : wave.re;
-        second = is_difference ? covered.im : covered.re;
+    DEVICE void set_paths() {
+        paths[0].each([&](Real& entry, int a, int b) {
+            const int pilot = tile_column(b) / 2;
+            const bool is_difference = tile_column(b) % 2;
+            const bool is_there = tile_row(a) < link.delays && tile_column(b) < pilots;
+            const Real turns = link.position(pilot) * (link.delay(tile_row(a)) + shift);
+            const Cx wave = half_turns(2 * turns) * (is_there ? 2 * root_half : 0);
+            const Cx covered = times_i(wave) * Real(1 - 2 * (pilot % 2));
+            entry = is_difference ? wave.im : wave.re;
+            paths[1].x[a][b] = is_difference ? covered.im : covered.re;
+        });
     }
 
-    // A^T above an identity.
-    DEVICE Rows model() const {
-        Rows rows = {};
-#pragma unroll
-        for (int n = 0; n < run_length; ++n) {
-            const int folded = stack.column(n);
-            if (folded >= pilots) continue;
-            if (has_delay) path_at(folded, delay + shift, rows.part[0][n], rows.part[1][n]);
-            rows.part[noise_part][n] = folded == line;
-        }
-        return rows;
+    // Returns its floor. `found` is not yet raised to the least noise.
+    DEVICE Real take_periodogram(ByPath& found, Structure& structure) {
+        set_paths();
+        stack.parts[0] = paths[0];
+        stack.parts[1] = paths[1];
+        stack.take_forms(sample, found);
+        Real means[2] = {};
+        for_each_path([&](int port, int a) {
+            found[port][a] *= reciprocal(Real(pilots));
+            means[0] += share(a) * reciprocal(fmax(found[port][a], LEAST_NOISE));
+            means[1] += share(a) * found[port][a];
+        });
+        sum_over_block(means);
+        structure.variance = 0;  // the thread's own part of it
+        for_each_path([&](int port, int a) {
+            structure.variance += share(a) * squared(found[port][a] - means[1]);
+        });
+        return 1 / means[0];
     }
 
-    // v^T S v for each of the line's rows v, where S is the sample covariance.
-    DEVICE void forms(const Rows& rows, Real (&found)[stack_parts]) const {
-        stack.store(rows);
-        const Rows product = stack.times_square();
-#pragma unroll
-        for (int p = 0; p < stack_parts; ++p)
-            found[p] = Stack::inner(rows.part[p], product.part[p]);
+    // Chooses the shift, and completes the `structure`.
+    DEVICE void survey(const ByPath& found, Real floor, Structure& structure) {
+        Real sums[2] = {structure.variance, structure.correlations};
+        sum_over_block(sums);
+        structure.variance = sums[0];
+        structure.correlations = sums[1];
+
+        auto early = [&](int port, int a) {
+            return tile_row(a) < link.early_delays ? found[port][a] : 0;
+        };
+        Real peaks[3] = {};  // among each port's early paths, and among all
+        for_each_path([&](int port, int a) {
+            peaks[port] = fmax(peaks[port], early(port, a));
+            peaks[2] = fmax(peaks[2], found[port][a]);
+        });
+        max_over_block(peaks);
+        structure.peak = peaks[2];
+
+        Real lead[1] = {-EARLY_MARGIN};
+        for_each_path([&](int port, int a) {
+            if (early(port, a) > strong_path(link, peaks[port], floor))
+                lead[0] = fmax(lead[0], -link.delay(tile_row(a)));
+        });
+        max_over_block(lead);
+        shift = shift_for(link, -lead[0]);
     }
 
-    DEVICE void periodogram(Real (&found)[stack_parts]) const {
-        forms(model(), found);
-        found[0] /= pilots;
-        found[1] /= pilots;
+    // Sets the shift and the first powers. Returns whether the pilots have a structure.
+    DEVICE bool guess(Structure structure) {
+        ByPath found;
+        shift = 0;
+        survey(found, take_periodogram(found, structure), structure);
+        const bool is_structured = structure.is_there(link);
+        noise = take_periodogram(found, structure);
+        for_each_path([&](int port, int a) {
+            const Real raised = fmax(found[port][a], LEAST_NOISE);
+            powers[port][a] = first_guess(link, tile_row(a), raised, noise);
+        });
+        return is_structured;
     }
 
-    // Raises the periodogram to the least noise, and returns its harmonic mean.
-    DEVICE Real floor_of(Real (&found)[stack_parts]) const {
-        found[0] = fmax(found[0], LEAST_NOISE);
-        found[1] = fmax(found[1], LEAST_NOISE);
-        return 1 / mean_of_paths(1 / found[0], 1 / found[1]);
+    // Leaves Q in the stack. The filters are for the noise that is left of all DMRS together.
+    DEVICE void factor(bool for_filters) {
+        UNROLLED
+        for (int port = 0; port < 2; ++port)
+            stack.parts[port].each([&](Real& entry, int a, int b) {
+                entry = paths[port].x[a][b] * sqrt(powers[port][a]);
+            });
+        stack.orthonormalize(for_filters ? noise / link.occasions : noise,
+                             for_filters ? least_for_filters : least_for_powers);
     }
 
-    // See `has_structure` in ../../_estimation/_presence.py.
-    DEVICE bool has_structure(const Real (&found)[stack_parts]) const {
-        const auto& sample = stack.memory.square;
-        const Real trace = sum_of_lines(sample[line][line]);
-        const bool peaked = max_of_lines(fmax(found[0], found[1])) > link.peak_limit * trace;
-
-        const Real mean = mean_of_paths(found[0], found[1]);
-        const Real ripple = mean_of_paths(squared(found[0] - mean), squared(found[1] - mean));
-        Real correlations = 0;
-#pragma unroll
-        for (int n = 0; n < run_length; ++n) correlations += squared(sample[line][stack.column(n)]);
-        if (stack.lane == 0 && line < pilots / 2) {
-            const int mirror = line + pilots / 2;
-            correlations -= squared(sample[line][line] + sample[mirror][mirror]) / 2;
-        }
-        correlations = over_team<THREADS, true>(correlations, votes);
-        return peaked || pilots * ripple > link.stationarity_limit * correlations;
-    }
-
-    DEVICE void choose_shift(Real (&found)[stack_parts]) {
-        const Real clear = floor_of(found) * (1 + CLEAR_PATH * chance);
-        const bool is_early = line < link.early_delays;
-        Real first = EARLY_MARGIN;
-#pragma unroll
-        for (int port = 0; port < 2; ++port) {
-            const Real strong = STRONG_PATH * max_of_lines(is_early ? found[port] : 0);
-            if (is_early && found[port] > fmax(strong, clear)) first = fmin(first, delay);
-        }
-        const Real resolution = Real(1) / (BLOCK * link.window_blocks);
-        shift = fmax(-max_of_lines(-first) - EARLY_MARGIN - resolution + PREFIX, Real(0));
-    }
-
-    DEVICE void guess() {
-        Real found[stack_parts];
-        periodogram(found);
-        noise = floor_of(found);
-        const Real prior = 1 / (1 + PRIOR_DECAY * squared(delay / PREFIX - PRIOR_CENTRE));
-        const Real oversampling = 1 / (delay_step(link) * BLOCK * link.window_blocks);
-#pragma unroll
-        for (int port = 0; port < 2; ++port) {
-            const Real excess = found[port] - noise * (1 + LIKELY_PATH * chance);
-            powers[port] = prior * fmax(excess, LEAST_GUESS * noise) / (pilots * oversampling);
-        }
-    }
-
-    // Leaves Q in the stack, for the model with this noise variance.
-    DEVICE void factor(Real variance, int passes) const {
-        Rows rows = model();
-        const Real roots[stack_parts] = {sqrt(powers[0]), sqrt(powers[1]), sqrt(variance)};
-#pragma unroll
-        for (int p = 0; p < stack_parts; ++p)
-#pragma unroll
-            for (int n = 0; n < run_length; ++n) rows.part[p][n] *= roots[p];
-        stack.store(rows);
-#pragma unroll 1
-        for (int pass = 0; pass < passes; ++pass) stack.eliminate();
-    }
-
-    // A row of Q N^T is a path's matched filter, up to a factor that cancels in the ratio.
+    // A row of Q N^T is a path's matched filter, times the roots of its power and of the noise.
     DEVICE void improve() {
-        factor(noise, 1);
-        const Rows orthonormal = stack.load();
-        Real found[stack_parts], expected[stack_parts];
-#pragma unroll
-        for (int p = 0; p < stack_parts; ++p)
-            expected[p] = noise * Stack::inner(orthonormal.part[p], orthonormal.part[p]);
-        forms(stack.times_noise_transposed(), found);
-#pragma unroll
+        ByPath found;
+        stack.take_forms(stack.whitened(sample), found);
+        Real sums[2] = {};
+        for_each_path([&](int port, int a) {
+            const Real expected = noise * stack.parts[port].inner(a, stack.parts[port]);
+            const Real weight = share(a) * reciprocal(powers[port][a] + tiny);
+            sums[0] += weight * found[port][a];
+            sums[1] += weight * expected;
+            powers[port][a] *= path_growth(link, found[port][a] * reciprocal(expected + tiny));
+        });
+        sum_over_block(sums);
+        noise = fmax(noise * noise_growth(sums[0] / sums[1]), LEAST_NOISE);
+    }
+
+    // From Q to the paths' estimators, above what they would leave of the pilots if both ports were
+    // declared.
+    DEVICE void save_paths(PortPaths* out) {
+        stack.times_noise_transposed();
+        const Real precision = 1 / noise;
+        UNROLLED
         for (int port = 0; port < 2; ++port) {
-            const Real ratio = found[port] / (expected[port] * (1 + SCEPTICISM * chance) + tiny);
-            powers[port] *= fmax(ratio, FASTEST_DECAY);
-        }
-        const Real ratio = sum_of_lines(found[noise_part]) / sum_of_lines(expected[noise_part]);
-        noise = fmax(noise * raised(fmax(ratio, tiny), NOISE_STEP), LEAST_NOISE);
-    }
-
-    // The paths' estimators, above what they would leave of the pilots if both ports were declared.
-    DEVICE Rows estimators() const {
-        const Real variance = noise / link.occasions;
-        factor(variance, noise < noise_for_second_pass ? 2 : 1);
-        Rows rows = stack.times_noise_transposed();
-#pragma unroll
-        for (int port = 0; port < 2; ++port) {
-            const Real gain = sqrt(powers[port] / variance);
-#pragma unroll
-            for (int n = 0; n < run_length; ++n) rows.part[port][n] *= gain;
-        }
-        return rows;
-    }
-
-    // `out` is (port, delay, kind, folded pilot): the estimator, and the path times its SNR.
-    DEVICE void save_paths(const Rows& estimated, Real* out) const {
-        const Rows paths = model();
-#pragma unroll
-        for (int port = 0; port < 2; ++port) {
-            Real* row = out + (port * most_pilots + line) * (2 * most_pilots) + stack.column(0);
-#pragma unroll
-            for (int n = 0; n < run_length; ++n) {
-                row[n] = estimated.part[port][n];
-                row[most_pilots + n] = paths.part[port][n] * (powers[port] / noise);
-            }
+            stack.parts[port].each([&](Real& entry, int a, int b) {
+                const Real snr = powers[port][a] * precision;
+                entry *= sqrt(snr * link.occasions);
+                out[port].estimators[tile_row(a)][tile_column(b)] = entry;
+                out[port].cross[tile_row(a)][tile_column(b)] = paths[port].x[a][b] * snr;
+            });
         }
     }
 
-    // Put into the square what the `declared` ports do not explain.
-    DEVICE void leave_unexplained(Rows rows, int declared) const {
-        stack.store(rows);
-        Real(&left)[run_length] = rows.part[noise_part];
-        const bool lacks_port = declared != 3 && line < pilots;
-#pragma unroll 1
-        for (int d = 0; d < link.delays && lacks_port; ++d) {
-            Real path[2];
-            path_at(line, d * delay_step(link) - PREFIX + shift, path[0], path[1]);
-#pragma unroll
-            for (int port = 0; port < 2; ++port) {
-                if (declared >> port & 1) continue;
-#pragma unroll
-                for (int n = 0; n < run_length; ++n)
-                    left[n] +=
-                        path[port] * stack.memory.stack[stack.column(n)][port * most_pilots + d];
-            }
-        }
-#pragma unroll
-        for (int n = 0; n < run_length; ++n) stack.memory.square[line][stack.column(n)] = left[n];
-        __syncthreads();  // the square is complete
+    // What a port explains stays in, as interference.
+    DEVICE void leave_in(int port) {
+        Matrices& memory = stack.memory;
+        __syncthreads();
+        paths[port].store(memory.parts[0]);
+        stack.parts[port].store(memory.parts[1]);
+        __syncthreads();
+#pragma unroll 4
+        for (int d = 0; d < link.delays; ++d)
+            stack.parts[noise_part].each([&](Real& entry, int a, int b) {
+                entry += memory.parts[0][d][tile_row(a)] * memory.parts[1][d][tile_column(b)];
+            });
     }
 
-    // Unfold the square into `filters` (block, pilot, row of the block), with rows of unit norm.
-    DEVICE void save_filters(Cx* filters) const {
-        const auto& folded = stack.memory.square;
-        const Fold row(least(line, pilots - 1), pilots);
-        Cx entries[run_length] = {};
-        Real energy = 0;
-#pragma unroll
-        for (int n = 0; n < run_length; ++n) {
-            if (stack.column(n) >= pilots) continue;
-            const Fold from(stack.column(n), pilots);
-            const Cx of_sum = {folded[row.sum][from.sum],
-                               from.sign * folded[row.sum][from.difference]};
-            const Cx of_difference = {folded[row.difference][from.sum],
-                                      from.sign * folded[row.difference][from.difference]};
-            entries[n] = of_sum - times_i(of_difference) * row.sign;
-            energy = add_power(energy, entries[n]);
+    // Rows 2 n and 2 n + 1 of the noise part are the even and the odd filter of pilot n. They are
+    // left in the factor's place, with a norm of 1.
+    DEVICE void save_filters(ResidualFilters& out) {
+        Tile& filters = stack.parts[noise_part];
+        Real scales[tile_side];
+        UNROLLED
+        for (int a = 0; a < tile_side; ++a) {
+            const Real energy = filters.inner(a, filters);
+            scales[a] = rsqrt(energy + __shfl_xor_sync(whole_warp, energy, 1) + tiny);
         }
-        const Real scale = 1 / sqrt(sum_over<line_lanes>(energy));
-        filters += line / per_block * (most_pilots * per_block) + line % per_block;
-#pragma unroll
-        for (int n = 0; n < run_length; ++n)
-            filters[stack.column(n) * per_block] = entries[n] * scale;
+        filters.each([&](Real& entry, int a, int b) {
+            entry *= scales[a];
+            const int distance = pilots / 2 - 1 - tile_row(a) / 2;
+            if (distance < 0) return;
+            ((Real*)&out[tile_column(b)][distance])[tile_row(a) % 2] = entry * root_half;
+        });
+        filters.store(stack.memory.factor);
         __syncthreads();  // the filters are saved
     }
 
-    // How alike the filters make the residuals within a block.
-    DEVICE Real overlap_of(const Cx* filters) const {
-        filters += line / per_block * (most_pilots * per_block);
-        Real overlap = 0;
-#pragma unroll 1
-        for (int other = 0; other < per_block; ++other) {
+    // How alike they make the residuals within a block. Mirror images are as alike.
+    DEVICE Real overlap() const {
+        const int pilot = threadIdx.x / (per_block - 1);
+        const int step = 1 + threadIdx.x % (per_block - 1);
+        const int other = pilot / per_block * per_block + (pilot + step) % per_block;
+        Real sum[1] = {};
+        if (pilot < pilots / 2) {
+            const int image = least(other, pilots - 1 - other);
+            const Real sign = image == other ? 1 : -1;
+            const Square& filters = stack.memory.factor;
             Cx product = {0, 0};
-#pragma unroll
-            for (int n = 0; n < run_length; ++n) {
-                const Cx* column = filters + stack.column(n) * per_block;
-                add_inner(product, column[other], column[line % per_block]);
+#pragma unroll 4
+            for (int k = 0; k < pilots; k += 4) {
+                auto quad = [&](int row) { return *(const Quad*)&filters[row][k]; };
+                const Quad one[2] = {quad(2 * pilot), quad(2 * pilot + 1)};
+                const Quad two[2] = {quad(2 * image), quad(2 * image + 1)};
+                UNROLLED
+                for (int n = 0; n < 4; ++n)
+                    add_inner(product, {one[0].part[n], one[1].part[n]},
+                              {two[0].part[n], sign * two[1].part[n]});
             }
-            overlap += power({sum_over<line_lanes>(product.re), sum_over<line_lanes>(product.im)});
+            sum[0] = power(product);
         }
-        return sum_of_lines(line < pilots ? overlap : 0) / link.window_blocks;
+        sum_over_block(sum);
+        return (2 * sum[0] + pilots) / link.window_blocks;
     }
 };
 
-// `scratch` holds the matrices in double precision, which do not fit shared memory.
+// `spare_matrices` holds the matrices in double precision, which do not fit shared memory.
 extern "C" __global__ void __launch_bounds__(THREADS, 1)
     learn(const Link link, const Real* __restrict__ parts, const bool* suppressed,
           Real* spare_matrices, Real* profiles, Real* paths, Cx* residual_filters) {
     __shared__ Pair in_shared[single ? sizeof(Matrices) / sizeof(Pair) : 1];
-    __shared__ Real votes[THREADS / 32];
-    const int observation = blockIdx.x % link.observations;
     if (suppressed && !is_refitted(link, suppressed, blockIdx.x / link.observations)) return;
     Matrices& memory = single ? *(Matrices*)in_shared : ((Matrices*)spare_matrices)[blockIdx.x];
-    Learner learner = {link, {memory, link.window_pilots()}, votes};
-    const Offset square = Offset(blockIdx.x) * (most_pilots * most_pilots);
+    Learner learner = {link, {memory, link.window_pilots(), link.delays}};
 
-    const Real scale = learner.gather(parts + square * link.shares);
-    Real found[stack_parts];
-    learner.periodogram(found);
-    const bool structured = learner.has_structure(found);
-    learner.choose_shift(found);
-    learner.guess();
+    Structure structure;
+    const Real scale =
+        learner.gather(parts + Offset(blockIdx.x) * link.shares * part_size, structure);
+    const bool is_structured = learner.guess(structure);
 #pragma unroll 1
-    for (int iteration = 0; iteration < ITERATIONS; ++iteration) learner.improve();
+    for (int iteration = 0; iteration <= ITERATIONS; ++iteration) {
+        const bool is_last = iteration == ITERATIONS;
+        learner.factor(is_last);
+        if (!is_last) learner.improve();
+    }
 
-    const Rows estimators = learner.estimators();
-    learner.save_paths(estimators, paths + 4 * square);
-    learner.leave_unexplained(estimators, link.declared >> 2 * observation & 3);
-    learner.save_filters(residual_filters + square);
-    const Real overlap = learner.overlap_of(residual_filters + square);
+    learner.save_paths((PortPaths*)paths + 2 * blockIdx.x);
+    const int declared = link.declared >> 2 * (blockIdx.x % link.observations);
+    UNROLLED
+    for (int port = 0; port < 2; ++port)
+        if (!(declared >> port & 1)) learner.leave_in(port);
+    learner.save_filters(((ResidualFilters*)residual_filters)[blockIdx.x]);
+    const Real overlap = learner.overlap();
 
     Profile& profile = ((Profile*)profiles)[blockIdx.x];
-    if (learner.stack.lane < 2) {
-        const Real path_power = learner.stack.lane ? learner.powers[1] : learner.powers[0];
-        profile.powers[learner.stack.lane][learner.line] = path_power * scale;
-    }
+    for_each_path([&](int port, int a) {
+        if (tile_column(0) == 0)
+            profile.powers[port][tile_row(a)] = learner.powers[port][a] * scale;
+    });
     if (threadIdx.x != 0) return;
     profile.noise = learner.noise * scale;
     profile.shift = learner.shift;
-    profile.structured = structured;
+    profile.structured = is_structured;
     profile.overlap = overlap;
 }
 

@@ -2,15 +2,15 @@
 // layer's row. The inverse DFT is the conjugate of the DFT of the conjugates.
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-    despread(const Link link, const Cx* __restrict__ roots, Cx* symbols, Real* deviation) {
+    despread(const Cx* __restrict__ roots, Cx* symbols, Real* deviation) {
     __shared__ Cx values[padded(SIZE)];
     __shared__ Real votes[THREADS / 32];
-    const Offset first = Offset(blockIdx.x / link.layers) * SIZE * link.layers;
-    auto index = [&](int n) { return first + n * link.layers + blockIdx.x % link.layers; };
+    symbols += Offset(blockIdx.x) * SIZE;
+    deviation += Offset(blockIdx.x) * SIZE;
     Real gain = 0, error = 0;
     for (int n = threadIdx.x; n < SIZE; n += THREADS) {
-        const Cx symbol = symbols[index(n)];
-        const Real variance = squared(deviation[index(n)]);
+        const Cx symbol = symbols[n];
+        const Real variance = squared(deviation[n]);
         const bool is_erased = (symbol.re == 0 && symbol.im == 0) || !(variance <= largest);
         const Real weight = is_erased ? 0 : 1 / (1 + variance);
         values[padded(n)] = conjugate(symbol) * weight;
@@ -22,7 +22,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     split<SIZE>(values, roots);
     const Real scale = gain > 0 ? sqrt(Real(SIZE)) / gain : 0;
     for (int n = threadIdx.x; n < SIZE; n += THREADS) {
-        symbols[index(n)] = conjugate(values[padded(place_of<SIZE>(n))]) * scale;
-        deviation[index(n)] = sqrt(error / gain);
+        symbols[n] = conjugate(values[padded(place_of<SIZE>(n))]) * scale;
+        deviation[n] = sqrt(error / gain);
     }
 }

@@ -3,26 +3,23 @@
 // ../../_estimation/_disturbance.py, `noise_deviation` in ../../_estimation/_estimator.py and
 // ../../_data/_equalizer.py.
 
-// One block's level, drawn towards the mean of all as far as chance explains their differences.
-template <class Level>
-DEVICE Real steadied(const Link& link, int block, Real samples, Level level) {
-    const Real mean = warp_sum(link.blocks, level) / link.blocks + tiny;
-    const Real seen = warp_sum(link.blocks, [&](int b) { return squared(level(b) / mean - 1); });
-    const Real pull = fmin(link.blocks / (samples * seen + tiny), Real(1));
-    return fmax(level(block) + (mean - level(block)) * pull, LEAST_LEVEL);
-}
-
 // What `observe` noted of a slot.
 struct Notes {
     const unsigned char* notes;
     int in_block, blocks;
 
-    DEVICE bool any(int antenna, int first_block, int count, unsigned char bit) const {
-        for (int n = first_block * in_block; n < (first_block + count) * in_block; ++n)
-            if (notes[n * ANTENNAS + antenna] & bit) return true;
+    DEVICE unsigned char in(int block, int antenna) const {
+        unsigned char found = 0;
+#pragma unroll 4
+        for (int n = block * in_block; n < (block + 1) * in_block; ++n)
+            found |= notes[n * ANTENNAS + antenna];
+        return found;
+    }
+    DEVICE bool is_live(int antenna) const {
+        for (int block = 0; block < blocks; ++block)
+            if (in(block, antenna) & heard) return true;
         return false;
     }
-    DEVICE bool is_live(int antenna) const { return any(antenna, 0, blocks, heard); }
 };
 
 // Threads share a strip's antennas in turns, a panel at a time. Each turn ends where the whitener's
@@ -33,15 +30,10 @@ constexpr int panel_turns = least(ceil_div(ANTENNAS, strip_lanes), 4);
 constexpr int panel_width = strip_lanes * panel_turns;
 constexpr int strip_threads = strip_lanes * ceil_div(ANTENNAS, panel_width);
 
-// Some subcarriers of a data symbol, or of one layer's channel at one DMRS.
+// Some vectors that lie end to end: of a data symbol, or of the channel.
 struct Strip {
     const Cx* from;
     Cx* to;
-    int antenna_step, subcarrier_step;
-
-    DEVICE int place(int subcarrier, int antenna) const {
-        return subcarrier * subcarrier_step + antenna * antenna_step;
-    }
 
     DEVICE void whiten(const Cx* whitener, const Real* weights, int panel, int lane,
                        Cx (&sums)[panel_turns][strip_width]) const {
@@ -51,10 +43,10 @@ struct Strip {
             const int end = least(panel + (first_turn + 1) * strip_lanes, ANTENNAS);
 #pragma unroll 2
             for (int m = begin; m < end; ++m) {
-                Cx values[strip_width] = {}, entries[panel_turns];
+                if (weights[m] == 0) continue;  // such an antenna may not be finite
+                Cx values[strip_width], entries[panel_turns];
 #pragma unroll
-                for (int n = 0; n < strip_width; ++n)
-                    if (weights[m] != 0) values[n] = from[place(n, m)];  // else maybe not finite
+                for (int n = 0; n < strip_width; ++n) values[n] = from[n * ANTENNAS + m];
 #pragma unroll
                 for (int turn = first_turn; turn < panel_turns; ++turn) {
                     const int antenna = least(panel + turn * strip_lanes + lane, ANTENNAS - 1);
@@ -82,7 +74,7 @@ struct Strip {
             const bool is_weighted = !whitener && weights[antenna] != 0;
 #pragma unroll
             for (int n = 0; n < strip_width; ++n) {
-                const int at = place(n, antenna);
+                const int at = n * ANTENNAS + antenna;
                 to[at] = is_weighted ? from[at] * weights[antenna] : sums[turn][n];
             }
         }
@@ -93,14 +85,13 @@ struct Strip {
 DEVICE Real variance_at(const Link& link, const Course* courses, const FilterQuality* qualities,
                         int symbol, Real level) {
     Real model_error = 0, noise_share = 0;
+#pragma unroll 4
     for (int layer = 0; layer < link.layers; ++layer) {
         const Course& course = courses[layer];
-        const FilterQuality quality = qualities[layer * BLOCK * link.window_blocks];
-        const Real signal = quality.captured - quality.noise / link.occasions;
-        const Real explained =
-            2 * course.matched[symbol] * quality.captured - course.signal_gain[symbol] * signal;
-        model_error += course.power - course.noise * explained;
-        noise_share += course.noise_gain[symbol] * quality.noise;
+        const FilterQuality across = qualities[layer * BLOCK * link.window_blocks];
+        const TimeQuality along = course.qualities[symbol];
+        model_error += course.power - course.noise * along.explained(link, across);
+        noise_share += along.noise_gain * across.noise;
     }
     return level * (link.despreading_gain() + noise_share) + fmax(model_error, Real(0));
 }
@@ -109,42 +100,39 @@ DEVICE Real variance_at(const Link& link, const Course* courses, const FilterQua
 // antennas. `copied` tells which blocks of `received` and `whitened` were written.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
     prepare(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ channel,
-            const Real* __restrict__ peaks, const unsigned char* __restrict__ notes,
-            const Cx* __restrict__ residuals, const Real* __restrict__ profiles,
-            const Real* __restrict__ moments, const Real* __restrict__ antenna_weights,
-            const Real* __restrict__ qualities, const Real* __restrict__ courses, Cx* scratch,
-            Cx* whiteners, Real* sigma, Cx* received, Cx* whitened, bool* copied,
-            double* noise_power) {
+            const Real* __restrict__ scales, const unsigned char* __restrict__ notes,
+            const Real* __restrict__ steadyings, const Real* __restrict__ moments,
+            const Real* __restrict__ antenna_weights, const Real* __restrict__ qualities,
+            const Real* __restrict__ courses, Cx* scratch, Cx* whiteners, Real* sigma, Cx* received,
+            Cx* whitened, bool* copied, double* noise_power) {
     ShrinkageSpace& space = shrinkage_space();
     const int slot = blockIdx.x / link.blocks;
     const int block = blockIdx.x % link.blocks;
-    const Moments* blocks = (const Moments*)moments + slot * link.blocks;
-    const Real independent =
-        independent_samples(link, (const Profile*)profiles + slot * link.observations);
-    const Real samples = independent * ANTENNAS;
-    const Real peak = 1 / slot_scale(link, peaks, slot);
-    Real level = steadied(link, block, samples, [&](int b) { return blocks[b].level; });
-    const Real unweighted = steadied(link, block, samples, [&](int b) { return blocks[b].power; });
+    const Moments found = ((const Moments*)moments)[blockIdx.x];
+    const Steadyings steadied = ((const Steadyings*)steadyings)[slot];
+    const Real peak = 1 / scales[slot];
+    Real level = steadied.level.of(found.level);
 
     const int notes_in_block = link.groups * link.occasions;
     const Notes noted = {notes + Offset(slot) * link.blocks * notes_in_block * ANTENNAS,
                          notes_in_block, link.blocks};
-    Real weighted = 0, unknown = 0;
+    Real counts[2] = {};  // of the antennas with a weight, and of those with pilots beyond repair
     for (int m = threadIdx.x; m < ANTENNAS; m += THREADS) {
-        const bool live = noted.is_live(m);
-        space.weights[m] = live ? antenna_weights[slot * ANTENNAS + m] : 0;
-        weighted += space.weights[m] != 1;
-        unknown += live && noted.any(m, block, 1, hopeless);
+        const Real weight = antenna_weights[slot * ANTENNAS + m];
+        const unsigned char here = noted.in(block, m);
+        const bool live = here & heard || noted.is_live(m);
+        space.weights[m] = live ? weight : 0;
+        counts[0] += !live || weight != 1;
+        counts[1] += live && here & hopeless;
     }
-    weighted = space.sum(weighted);
-    unknown = space.sum(unknown);
+    sum_over_block(counts);
+    const bool weighted = counts[0] > 0;
+    const bool unknown = counts[1] > 0;
 
     Cx* whitener = nullptr;
-    if (link.reject && blocks[block].coloured) {
+    if (link.reject && found.coloured) {
         whitener = whiteners + Offset(blockIdx.x) * matrix_size;
         const Shrinker shrinker(scratch + Offset(blockIdx.x) * SCRATCH_SIZE, whitener);
-        residuals += Offset(blockIdx.x) * link.samples() * ANTENNAS;
-        const Moments found = measure(residuals, link.samples(), independent, shrinker.sums);
         const Real scale = unit_scale(found, link.samples());
         level = found.level / shrinker.whiten(found, scale, shrinker.noise_floor(scale), 0);
         __syncthreads();  // the whitener is written
@@ -166,28 +154,23 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     }
     if (threadIdx.x == 0) {
         copied[blockIdx.x] = whitener || weighted;
+        const Real unweighted = steadied.power.of(found.power);
         noise_power[blockIdx.x] = double(unweighted * link.despreading_gain()) * peak * peak;
     }
 
     if (!whitener && !weighted) return;
-    const int matrix = ANTENNAS * link.layers;
-    const int lines = link.rows + link.occasions * link.layers;
-    for (int item = threadIdx.x; item < BLOCK / strip_width * lines * strip_threads;
+    constexpr int in_row = BLOCK / strip_width;
+    const int known = link.occasions * link.layers;
+    for (int item = threadIdx.x; item < in_row * (known + link.rows) * strip_threads;
          item += THREADS) {
-        const int line = item / strip_threads % lines;
-        const int subcarrier = item / strip_threads / lines * strip_width;
-        Strip strip;
-        if (line < link.rows) {
-            const Cx* from =
-                grid + link.in_grid(slot, link.data_symbols[line], BLOCK * block + subcarrier);
-            strip = {from, received + (first_vector(line) + subcarrier) * ANTENNAS, 1, ANTENNAS};
-        } else {
-            const int occasion = (line - link.rows) / link.layers;
-            const int layer = (line - link.rows) % link.layers;
-            const Offset first =
-                ((Offset(blockIdx.x) * BLOCK + subcarrier) * link.occasions + occasion) * matrix +
-                layer;
-            strip = {channel + first, whitened + first, link.layers, link.occasions * matrix};
+        const int number = item / strip_threads;
+        const Offset at = (Offset(blockIdx.x) * BLOCK * known + number * strip_width) * ANTENNAS;
+        Strip strip = {channel + at, whitened + at};
+        if (const int row = number / in_row - known; row >= 0) {
+            const int subcarrier = number % in_row * strip_width;
+            strip.from =
+                grid + link.in_grid(slot, link.data_symbols[row], BLOCK * block + subcarrier);
+            strip.to = received + (first_vector(row) + subcarrier) * ANTENNAS;
         }
         strip.copy(whitener, space.weights, item % strip_threads);
     }

@@ -3,7 +3,7 @@
 
 DEVICE void interpolate(Tile& tile, const Cx* __restrict__ known, const Cx* __restrict__ weights,
                         int occasions) {
-    known += tile.r * COLUMNS + tile.c;
+    known += tile.c * occasions * ANTENNAS + tile.r;
 #pragma unroll
     for (int q = 0; q < slots; ++q) tile.clear_upper(q);
 #pragma unroll 1
@@ -12,44 +12,47 @@ DEVICE void interpolate(Tile& tile, const Cx* __restrict__ known, const Cx* __re
         for (int q = 0; q < slots; ++q) {
             if (!tile.has_column(q)) continue;
             const Cx weight = weights[tile.column(q)];
+            const Cx* column = known + q * (COLUMN_LANES * ANTENNAS) * occasions;
 #pragma unroll
             for (int v = 0; v < upper; ++v)
-                if (tile.has_row(v))
-                    add_product(tile.x[q][v], known[v * ROW_LANES * COLUMNS + q * COLUMN_LANES],
-                                weight);
+                if (tile.has_row(v)) add_product(tile.x[q][v], column[v * ROW_LANES], weight);
         }
-        known += ANTENNAS * COLUMNS;
+        known += ANTENNAS;
         weights += COLUMNS;
     }
 }
 
+// With `doubted`, only the warps that have such an element do anything.
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     equalize(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ channel,
              const Cx* __restrict__ received, const Cx* __restrict__ whitened,
              const bool* __restrict__ copied, const Cx* __restrict__ weights, Divisor rows,
              Divisor subcarriers, int count, const Real* __restrict__ sigma, Real hidden_rounding,
-             Cx* symbols, bool* lost, Real* deviation) {
+             const bool* __restrict__ doubted, Cx* symbols, bool* lost, Real* deviation) {
+    const int number = blockIdx.x * teams + team_in_block();
+    if (doubted && !__any_sync(whole_warp, doubted[least(number, count - 1)])) return;
     Shared& shared = team_memory();
     const Scene scene = {link, grid, channel, received, whitened, copied, weights};
-    const int number = blockIdx.x * teams + team_in_block();
     const Element chosen(least(number, count - 1), rows, subcarriers);
     const Assignment& mine = shared.assignment;
 
     Tile tile;
     if (tile.lane == 0) shared.assignment = {unsigned(least(number, count - 1)), 0, number < count};
     interpolate(tile, scene.known_at(chosen), scene.weights_at(chosen), link.occasions);
+    tile.forget_addresses();
     Elimination{tile, shared.solver, shared.elimination, shared.votes}.run(
         sigma[chosen.index(link)], hidden_rounding, [&](int layer, Real spread) {
             const Element at(mine.system, rows, subcarriers);
-            if (mine.live) deviation[at.index(link) * COLUMNS + layer] = spread;
+            if (mine.live) deviation[at.place(link, layer)] = spread;
         });
     scale_for_vectors(tile, shared, nullptr);
 
     // To the substitution, each element is a batch of its own with one vector.
     const Element at(mine.system, rows, subcarriers);
-    const Offset index = at.index(link);
-    const Output out = {nullptr, COLUMNS, symbols + index * COLUMNS, lost + index,
-                        deviation + index * COLUMNS};
+    const Offset first = at.place(link, 0);
+    const Output out = {nullptr,           COLUMNS,
+                        symbols + first,   lost + at.index(link),
+                        deviation + first, link.subcarriers()};
     const Divisor one = {1, 1u << 31, 31};
     const Grid alone = {1, 1, one, one, one, 0, 0, 1, one};
     const Assignment only = {0, 0, mine.live};

@@ -14,8 +14,10 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     const Cx* mix = scene.weights_at(at);
     for (int n = lane_in_warp(); n < ANTENNAS * COLUMNS; n += 32) {
         Cx entry = {0, 0};
+        const int layer = n % COLUMNS;
+        const Cx* column = known + layer * link.occasions * ANTENNAS + n / COLUMNS;
         for (int d = 0; d < link.occasions; ++d)
-            add_product(entry, known[d * (ANTENNAS * COLUMNS) + n], mix[d * COLUMNS + n % COLUMNS]);
+            add_product(entry, column[d * ANTENNAS], mix[d * COLUMNS + layer]);
         matrices[at.index(link) * (ANTENNAS * COLUMNS) + n] = entry;
     }
     const Cx* vector = scene.vector_at(at);

@@ -6,16 +6,22 @@ struct Element {
     unsigned slot, subcarrier, row;
     unsigned line;  // among the subcarriers of all slots
 
-    DEVICE Element(unsigned number, const Divisor& rows, const Divisor& subcarriers) {
-        line = rows.quotient(number);
-        row = number - line * rows.value;
-        slot = subcarriers.quotient(line);
-        subcarrier = line - slot * subcarriers.value;
+    DEVICE Element(unsigned its_line, unsigned its_row, const Divisor& subcarriers)
+        : slot(subcarriers.quotient(its_line)),
+          subcarrier(its_line - slot * subcarriers.value),
+          row(its_row),
+          line(its_line) {}
+    DEVICE Element(unsigned number, const Divisor& rows, const Divisor& subcarriers)
+        : Element(rows.quotient(number), number - rows.quotient(number) * rows.value, subcarriers) {
     }
 
     // Its place in an array of (slot, row, subcarrier).
     DEVICE Offset index(const Link& link) const {
         return (slot * link.rows + row) * link.subcarriers() + subcarrier;
+    }
+    // And in one of (slot, row, layer, subcarrier).
+    DEVICE Offset place(const Link& link, int layer) const {
+        return Offset((slot * link.rows + row) * COLUMNS + layer) * link.subcarriers() + subcarrier;
     }
 };
 
@@ -26,7 +32,7 @@ struct Scene {
     const bool* copied;
     const Cx* weights;
 
-    // (DMRS, antenna, layer).
+    // (layer, DMRS, antenna).
     DEVICE const Cx* known_at(const Element& at) const {
         const Cx* all = copied[at.line / BLOCK] ? whitened : channel;
         return all + Offset(at.line * link.occasions) * (ANTENNAS * COLUMNS);

@@ -31,7 +31,7 @@ DEVICE Real median_of(Real own, int count) {
     return sum_over<32>(lane < count ? middles * own : 0) / 2;
 }
 
-extern "C" __global__ void __launch_bounds__(ROW_THREADS)
+extern "C" __global__ void __launch_bounds__(ROW_THREADS, 1)
     rescale(const Link link, Cx* symbols, const bool* __restrict__ lost, Real* deviation,
             Cx* unturned_weights) {
     __shared__ Loudness by_row[MOST_SYMBOLS];

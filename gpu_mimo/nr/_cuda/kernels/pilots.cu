@@ -15,7 +15,7 @@ struct Pilots {
 
     DEVICE Cx at(int occasion, int symbol, int pilot) const {
         const int line = link.dmrs_starts[occasion] + symbol;
-        const Offset element = line * link.grid_subcarriers + subcarrier_of(pilot);
+        const Offset element = line * link.grid_subcarriers + link.subcarrier_of(pilot);
         const int sequence = (occasion * link.length + symbol) * link.groups;
         return grid[element * link.antennas] * descramblers[sequence * count() + pilot];
     }

@@ -2,89 +2,120 @@
 
 constexpr int matrix_size = ANTENNAS * ANTENNAS;
 
-// A row's entries in a tile's rows and in its columns.
-struct TileEdges {
-    Cx left[tile_side], right[tile_side];
-
-    template <class Entry>
-    DEVICE TileEdges(const TriangleTile& tile, int n, Entry entry) {
-        auto clipped = [](int m) { return ANTENNAS % tile_side ? least(m, ANTENNAS - 1) : m; };
-#pragma unroll
-        for (int m = 0; m < tile_side; ++m) {
-            left[m] = entry(n, clipped(tile_side * tile.row + m));
-            right[m] = entry(n, clipped(tile_side * tile.column + m));
-        }
-    }
-};
-
-// Tells use(i, j, sum) the sum of entry(n, i) conj(entry(n, j)) over `count` rows, for all j <= i.
-// The entries of a `Lower` triangle are 0 for n < i.
-template <bool Lower = false, class Entry, class Use>
-DEVICE void for_each_product(int count, Entry entry, Use use) {
-    for (int number = threadIdx.x; number < row_start(tiles_across); number += THREADS) {
-        const TriangleTile tile(number);
-        const int first = Lower ? tile_side * tile.row : 0;
-        Cx sums[tile_side][tile_side] = {};
-        TileEdges next(tile, first, entry);  // a row ahead, so that its loads are in flight
-#pragma unroll 2
-        for (int n = first; n < count; ++n) {
-            const TileEdges edges = next;
-            next = TileEdges(tile, least(n + 1, count - 1), entry);
-#pragma unroll
-            for (int a = 0; a < tile_side; ++a)
-#pragma unroll
-                for (int b = 0; b < tile_side; ++b)
-                    add_inner(sums[a][b], edges.right[b], edges.left[a]);
-        }
-        tile.for_each_entry([&](int i, int j, int a, int b) { use(i, j, sums[a][b]); });
-    }
-}
+// Rows of a matrix come to shared memory a few at a time: enough for 24 of 64 antennas.
+constexpr int staged_pitch = tiles_across * tile_side;
+constexpr int staged_rows = least(1584 / staged_pitch, 48);
 
 struct ShrinkageSpace {
-    Cx triangle[FITS ? triangle_size : 1];
+    union {
+        Cx triangle[FITS ? triangle_size : 1];
+        Cx staged[staged_rows][staged_pitch];
+    };
     Pivots pivots;
-    Real row_scale[ANTENNAS], weights[ANTENNAS], votes[THREADS / 32];
-
-    DEVICE Real sum(Real x) { return over_team<THREADS, true>(x, votes); }
+    Real row_scale[ANTENNAS], weights[ANTENNAS];
 };
 
-DEVICE ShrinkageSpace& shrinkage_space() {
+static DEVICE ShrinkageSpace& shrinkage_space() {
     __shared__ ShrinkageSpace space;
     return space;
 }
 
-// Of `count` residuals, times the space's weights, that are worth so many independent `samples`.
-// The sum of their outer products goes to `triangle`, unless that is null.
-DEVICE Moments measure(const Cx* __restrict__ residuals, int count, Real samples, Cx* triangle) {
-    ShrinkageSpace& space = shrinkage_space();
-    Real trace = 0, unweighted = 0, squares = 0, live = 0;
-    auto entry = [&](int n, int antenna) { return residuals[n * ANTENNAS + antenna]; };
-    for_each_product(count, entry, [&](int i, int j, Cx sum) {
-        const Cx weighted = sum * (space.weights[i] * space.weights[j]);
-        if (triangle) triangle[row_start(i) + j] = weighted;
-        squares += power(weighted) * (i == j ? 1 : 2);
-        if (i != j) return;
-        trace += weighted.re;
-        unweighted += sum.re;
-        live += sum.re > 0;
-    });
-    trace = space.sum(trace);
-    squares = space.sum(squares);
-    live = fmax(space.sum(live), Real(1));
+// A tile of the sums of entry(n, i) conj(entry(n, j)) over some rows n.
+struct OuterProducts {
+    const TriangleTile tile;
+    Cx sums[tile_side][tile_side] = {};
 
-    Moments found;
-    found.level = trace / (count * live);
-    found.power = space.sum(unweighted) / (count * live);
-    found.purity = trace > 0 ? squares / trace / trace : 0;
-    const Real colour = fmax(found.purity - 1 / live, Real(1e-30));
-    found.intensity = clamped((1 - found.purity / samples) / ((samples + 1) * colour), 0, 1);
-    const Real by_chance = (live + samples) / (live * samples + 1);
-    const bool unlikely = found.purity > by_chance * CHANCE_MARGIN + CHANCE_TAIL / (live * samples);
-    found.coloured = unlikely && found.purity * live > LEAST_COLOUR;
-    return found;
+    template <class Entry>
+    DEVICE void add(Entry entry) {
+        Cx left[tile_side], right[tile_side];
+        UNROLLED
+        for (int m = 0; m < tile_side; ++m) {
+            left[m] = entry(tile_side * tile.row + m);
+            right[m] = entry(tile_side * tile.column + m);
+        }
+        UNROLLED
+        for (int n = 0; n < tile_side * tile_side; ++n)
+            add_inner(sums[n / tile_side][n % tile_side], right[n % tile_side],
+                      left[n / tile_side]);
+    }
+
+    // Calls use(i, j, sum) for those with j <= i.
+    template <class Use>
+    DEVICE void tell(Use use) const {
+        tile.for_each_entry([&](int i, int j, int a, int b) { use(i, j, sums[a][b]); });
+    }
+};
+
+constexpr int tile_count = row_start(tiles_across);
+
+DEVICE void stage_rows(const Cx* rows, int count) {
+    constexpr int turns = ceil_div(staged_rows * ANTENNAS, THREADS);
+    Cx entries[turns];
+    UNROLLED
+    for (int turn = 0; turn < turns; ++turn)
+        entries[turn] = rows[least(turn * THREADS + threadIdx.x, count * ANTENNAS - 1)];
+    __syncthreads();
+    UNROLLED
+    for (int turn = 0; turn < turns; ++turn) {
+        const unsigned n = turn * THREADS + threadIdx.x;
+        if (n < staged_rows * ANTENNAS)
+            shrinkage_space().staged[n / ANTENNAS][n % ANTENNAS] = entries[turn];
+    }
+    __syncthreads();  // the rows are staged
 }
 
-// From the sums that `measure` left to a whitener. Its scratch is SCRATCH_SIZE complex numbers.
+// Tells use(i, j, sum) the OuterProducts of `count` rows. It overwrites the space's triangle.
+template <class Use>
+DEVICE void for_each_product(const Cx* rows, int count, Use use) {
+    const auto& staged = shrinkage_space().staged;
+    for (int first_tile = 0; first_tile < tile_count; first_tile += THREADS) {
+        const int number = first_tile + threadIdx.x;
+        OuterProducts products = {number};
+#pragma unroll 1
+        for (int first = 0; first < count; first += staged_rows) {
+            const int length = least(staged_rows, count - first);
+            stage_rows(rows + first * ANTENNAS, length);
+            if (number >= tile_count) continue;
+#pragma unroll 4
+            for (int n = 0; n < length; ++n) products.add([&](int m) { return staged[n][m]; });
+        }
+        products.tell(use);
+    }
+}
+
+// A thread's part of the sums over a covariance that its Moments follow from.
+struct PowerSums {
+    Real trace = 0, unweighted = 0, squares = 0, live = 0;
+
+    // An entry of the lower triangle, which has been multiplied by `weight`.
+    DEVICE void add(bool is_diagonal, Cx entry, Real weight) {
+        squares += power(entry) * (is_diagonal ? 1 : 2);
+        if (!is_diagonal) return;
+        trace += entry.re;
+        unweighted += entry.re / weight;
+        live += entry.re > 0;
+    }
+
+    // For `count` residuals that are worth so many independent `samples`.
+    DEVICE Moments judge(int count, Real samples) {
+        Real all[4] = {trace, unweighted, squares, live};
+        sum_over_block(all);
+        *this = {all[0], all[1], all[2], fmax(all[3], Real(1))};
+        Moments found;
+        found.level = trace / (count * live);
+        found.power = unweighted / (count * live);
+        found.purity = trace > 0 ? squares / trace / trace : 0;
+        const Real colour = fmax(found.purity - 1 / live, Real(1e-30));
+        found.intensity = clamped((1 - found.purity / samples) / ((samples + 1) * colour), 0, 1);
+        const Real by_chance = (live + samples) / (live * samples + 1);
+        const Real limit = by_chance * CHANCE_MARGIN + CHANCE_TAIL / (live * samples);
+        found.coloured = found.purity > limit && found.purity * live > LEAST_COLOUR;
+        return found;
+    }
+};
+
+// From the sums of outer products to a whitener. They are the first of its scratch, which is
+// SCRATCH_SIZE complex numbers.
 struct Shrinker {
     ShrinkageSpace& space;
     Cx* const sums;
@@ -115,21 +146,25 @@ struct Shrinker {
     // Of `scale` times the sums; see `_noise_floor`.
     DEVICE Real noise_floor(Real scale) const {
         factor(scale, DAMPING);
-        auto factor_entry = [&](int n, int m) { return inverse_entry(n, m); };
-        for_each_product<true>(ANTENNAS, factor_entry, [&](int i, int j, Cx sum) {
-            matrix[j * ANTENNAS + i] = conjugate(sum);
-            matrix[i * ANTENNAS + j] = sum;
-        });
-        __syncthreads();  // the damped inverse is complete
-        Real third = 0, fourth = 0;
-        auto entry = [&](int n, int m) { return matrix[n * ANTENNAS + m]; };
-        for_each_product(ANTENNAS, entry, [&](int i, int j, Cx sum) {
+        for (int number = threadIdx.x; number < tile_count; number += THREADS) {
+            OuterProducts products = {number};
+#pragma unroll 2
+            for (int n = tile_side * products.tile.row; n < ANTENNAS; ++n)
+                products.add([&](int m) { return inverse_entry(n, m); });
+            products.tell([&](int i, int j, Cx sum) {
+                matrix[j * ANTENNAS + i] = conjugate(sum);
+                matrix[i * ANTENNAS + j] = sum;
+            });
+        }
+        __syncthreads();      // the damped inverse is complete
+        Real traces[2] = {};  // of its third power, and of its fourth
+        for_each_product(matrix, ANTENNAS, [&](int i, int j, Cx sum) {
             const Real copies = i == j ? 1 : 2;
-            third += copies * (sum * entry(i, j)).re;
-            fourth += copies * power(sum);
+            traces[0] += copies * (sum * matrix[i * ANTENNAS + j]).re;
+            traces[1] += copies * power(sum);
         });
-        third = space.sum(third);
-        return fmax(third / space.sum(fourth) - DAMPING, Real(0));
+        sum_over_block(traces);
+        return fmax(traces[0] / traces[1] - DAMPING, Real(0));
     }
 
     // Leaves the weights and then the whitener in the matrix, transposed. Returns its `gain`, as
@@ -137,10 +172,11 @@ struct Shrinker {
     DEVICE Real whiten(const Moments& found, Real scale, Real floor, Real least_floors) const {
         const Real loading = fmax(fmin(found.intensity, 2 * floor), least_floors * floor);
         factor(scale * (1 - found.intensity), fmax(loading, LEAST_LOADING));
-        Real gain = 0;
+        Real energy[1] = {};
         for (int n = threadIdx.x; n < matrix_size; n += THREADS)
-            gain = add_power(gain, inverse_entry(n / ANTENNAS, n % ANTENNAS));
-        gain = space.sum(gain) / ANTENNAS;
+            energy[0] = add_power(energy[0], inverse_entry(n / ANTENNAS, n % ANTENNAS));
+        sum_over_block(energy);
+        const Real gain = energy[0] / ANTENNAS;
         const Real unit = 1 / sqrt(gain);
         for (int n = threadIdx.x; n < matrix_size; n += THREADS) {
             const int from = n / ANTENNAS;

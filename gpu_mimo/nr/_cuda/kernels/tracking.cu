@@ -25,20 +25,24 @@ struct DetectedRow {
     DEVICE Offset vector(int subcarrier) const {
         return Offset(line) * link.subcarriers() + subcarrier;
     }
-    DEVICE Offset index(int subcarrier) const { return vector(subcarrier) * link.layers + layer; }
+    // Expectation propagation, which has two axes, leaves the layers of a vector side by side.
+    DEVICE Offset index(int subcarrier) const {
+        if (axes == 2) return vector(subcarrier) * link.layers + layer;
+        return Offset(line * link.layers + layer) * link.subcarriers() + subcarrier;
+    }
     DEVICE bool is_data(int subcarrier) const {
         return subcarrier < link.subcarriers() && link.data_masks[row] >> subcarrier % BLOCK & 1;
     }
 
     // A symbol's variance, which is infinite if there is none to be had.
     DEVICE Real read(int subcarrier, Cx& symbol) const {
-        symbol = {0, 0};
-        if (!is_data(subcarrier)) return infinity();
-        symbol = symbols[index(subcarrier)];
-        const Real* spread = deviation + index(subcarrier) * axes;
+        const int inside = least(subcarrier, link.subcarriers() - 1);  // so that no load waits
+        const Cx found = symbols[index(inside)];
+        const Real* spread = deviation + index(inside) * axes;
         const Real variance = (squared(spread[0]) + squared(spread[axes - 1])) / 2;
-        const bool erased = lost[vector(subcarrier)] || (symbol.re == 0 && symbol.im == 0);
-        return erased ? infinity() : variance;
+        const bool erased = lost[vector(inside)] | (found.re == 0 && found.im == 0);
+        symbol = is_data(subcarrier) ? found : Cx{0, 0};
+        return is_data(subcarrier) & !erased ? variance : infinity();
     }
 };
 

@@ -2,6 +2,22 @@
 // thread block to a layer's row, and eight lanes to a tile.
 
 constexpr int tile_lanes = 8;
+constexpr int tile_share = TILE / tile_lanes;
+
+// A lane's symbols of a tile, with all their loads in flight at once.
+struct TileShare {
+    const int first;
+    Cx symbols[tile_share];
+    Real variances[tile_share];
+
+    DEVICE TileShare(const DetectedRow& detected, int tile)
+        : first(tile * TILE + threadIdx.x % tile_lanes) {
+        UNROLLED
+        for (int n = 0; n < tile_share; ++n)
+            variances[n] = detected.read(subcarrier(n), symbols[n]);
+    }
+    DEVICE int subcarrier(int n) const { return first + n * tile_lanes; }
+};
 
 template <int Lanes>
 DEVICE void pool(Tallies& sums) {
@@ -33,11 +49,11 @@ DEVICE Tallies tally_of(Cx symbol, Real variance, Real scale, Real rim) {
 
 // `tallies` is (slot, row, layer, tile + 1), with the whole row's last. `is_turned` if the phases
 // were taken out before the detection.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
     tally(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
           const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
           int is_turned, Real* tallies) {
-    __shared__ Tallies by_warp[THREADS / 32];
+    __shared__ Tallies by_warp[VERDICT_THREADS / 32];
     const DetectedRow detected = {link, symbols, lost, deviation, axes};
     const Track& track = ((const Track*)tracks)[detected.slot * link.layers + detected.layer];
     const Cx turn = radians(is_turned ? 0 : -track.phases[link.data_symbols[detected.row]]);
@@ -48,15 +64,14 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     Tallies* out = (Tallies*)tallies + Offset(blockIdx.x) * (tiles + 1);
 
     Tallies whole = {};
-    for (int first = 0; first < tiles; first += THREADS / tile_lanes) {
+    for (int first = 0; first < tiles; first += VERDICT_THREADS / tile_lanes) {
         const int tile = first + threadIdx.x / tile_lanes;
         Tallies sums = {};
-#pragma unroll 2
-        for (int n = threadIdx.x % tile_lanes; n < TILE; n += tile_lanes) {
-            Cx symbol;
-            const Real variance = detected.read(tile * TILE + n, symbol);
-            if (variance < 1) sums.add(tally_of(symbol * turn, variance, scale, rim));
-        }
+        const TileShare mine(detected, tile);
+        UNROLLED
+        for (int n = 0; n < tile_share; ++n)
+            if (mine.variances[n] < 1)
+                sums.add(tally_of(mine.symbols[n] * turn, mine.variances[n], scale, rim));
         whole.add(sums);
         pool<tile_lanes>(sums);
         if (tile < tiles && threadIdx.x % tile_lanes == 0) out[tile] = sums;
@@ -64,9 +79,10 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     pool<32>(whole);
     if (lane_in_warp() == 0) by_warp[threadIdx.x / 32] = whole;
     __syncthreads();  // each warp's tallies are there
-    if (threadIdx.x != 0) return;
-    for (int warp = 1; warp < THREADS / 32; ++warp) whole.add(by_warp[warp]);
-    out[tiles] = whole;
+    if (threadIdx.x >= 32) return;
+    whole = threadIdx.x < VERDICT_THREADS / 32 ? by_warp[threadIdx.x] : Tallies{};
+    pool<32>(whole);
+    if (threadIdx.x == 0) out[tiles] = whole;
 }
 
 // A layer's tallies over the whole slot, in every lane.
@@ -93,7 +109,7 @@ DEVICE int place_of(const DetectedRow& detected, int subcarrier) {
 
 // Writes the symbols and deviations of a Reception. Where a layer is not turned after all, its
 // `turned_weights` and its offset go back to what the DMRS showed.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
     settle(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
            const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
            int is_turned, const Real* __restrict__ tallies, const Real* __restrict__ courses,
@@ -122,15 +138,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     const Cx turn = radians(phase * (int(unturned) + is_turned - 1));
     const Real edge = link.tops[layer] * link.unit(layer);
     const Offset first = Offset(detected.slot) * link.elements * link.layers;
-    for (int tile = threadIdx.x / tile_lanes; tile < tiles; tile += THREADS / tile_lanes) {
+    for (int tile = threadIdx.x / tile_lanes; tile < tiles; tile += VERDICT_THREADS / tile_lanes) {
+        const TileShare mine(detected, tile);
         const Doubt doubt = verdict.on(of_row[tile]);
-#pragma unroll 2
-        for (int n = threadIdx.x % tile_lanes; n < TILE; n += tile_lanes) {
-            const int subcarrier = tile * TILE + n;
+        UNROLLED
+        for (int n = 0; n < tile_share; ++n) {
+            const int subcarrier = mine.subcarrier(n);
             if (!detected.is_data(subcarrier)) continue;
-            Cx symbol;
-            const Real predicted = detected.read(subcarrier, symbol);
-            symbol = symbol * turn;
+            const Cx symbol = mine.symbols[n] * turn;
+            const Real predicted = mine.variances[n];
             Real variance = predicted * doubt.factor + doubt.added;
             const Real outside = beyond(symbol, edge);
             variance = outside > OVERSHOOT * variance ? outside : variance;

@@ -1,51 +1,41 @@
-// The pilots of a window and the grid of delays; see PathModel in ../../_setup/_windows.py.
+// The sizes of a whole window; see PathModel in ../../_setup/_windows.py. In these kernels, folded
+// pilot 2 n is the sum of pilot n and its mirror image, and 2 n + 1 is i times their difference.
 
 constexpr int per_block = DMRS_TYPE == 1 ? 6 : 4;
 constexpr int most_pilots = per_block * WINDOW;  // also the most delays
-constexpr Real delay_span = DMRS_TYPE == 1 ? Real(1) / 4 : Real(1) / 6;
 
-// The subcarrier of a pilot of CDM group 0.
-DEVICE int subcarrier_of(int pilot) {
-    return DMRS_TYPE == 1 ? 2 * pilot : 6 * (pilot >> 1) + (pilot & 1);
+DEVICE const Cx* window_of(const Link& link, const Cx* values, int slot, int window) {
+    const Offset first = Offset(slot) * link.blocks + link.window_start(window);
+    return values + first * link.samples() * link.antennas;
 }
 
-DEVICE Real window_middle(const Link& link) {
-    return Real(subcarrier_of(link.window_pilots() - 1)) / 2;
-}
+// Matrices over a window's pilots are dealt out to a square of threads, a tile to each. A tile's
+// rows and columns lie `side` apart, so all threads have the same share of a triangle.
+constexpr int side = 16;
+constexpr int tile_side = most_pilots / side;
+static_assert(most_pilots % side == 0);
 
-DEVICE Real delay_step(const Link& link) { return delay_span / link.delays; }
+// A thread's place in the square. Each lane has its row in common with one neighbour and its column
+// with another, which lets shared memory serve the warp in half the passes.
+DEVICE int tile_row(int a) { return side * a + threadIdx.x / 32 * 2 + threadIdx.x % 2; }
+DEVICE int tile_column(int b) { return side * b + lane_in_warp() / 2; }
 
-// Folding leaves pilot n as (sum + i sign difference) / sqrt(2), of the folded pilots named here.
-struct Fold {
-    int sum, difference;
-    Real sign;
-
-    DEVICE Fold(int pilot, int pilots)
-        : sum(least(pilot, pilots - 1 - pilot)),
-          difference(sum + pilots / 2),
-          sign(pilot == sum ? 1 : -1) {}
+// Neighbours that are moved together.
+struct alignas(16) Quad {
+    Real part[4];
 };
 
-// A layer's filter for a subcarrier depends on its position from the middle of the layer's pilots,
-// and that for the mirrored subcarrier is its conjugate. So one filter serves each distance.
-struct Mirror {
-    int twice_middle;
+// Tile entry (a, b) of the lower triangle, as `correlate` leaves it for the same thread of `learn`.
+DEVICE int part_place(int a, int b) { return (a * (a + 1) / 2 + b) * side * side + threadIdx.x; }
+constexpr int part_size = tile_side * (tile_side + 1) / 2 * side * side;
+static_assert(part_size == PART_SIZE, "../buffers.py sizes the parts");
 
-    DEVICE Mirror(const Link& link, int layer)
-        : twice_middle(subcarrier_of(link.window_pilots() - 1) +
-                       2 * DMRS_TYPE * (link.sources[layer] / link.length)) {}
-
-    DEVICE Real position(int row) const { return row - Real(twice_middle) / 2; }
-    DEVICE int image_of(int row) const { return twice_middle - row; }
-    DEVICE int row_at(int distance) const { return (twice_middle + 1) / 2 + distance; }
-    DEVICE int distance_of(int row) const {
-        return (row > image_of(row) ? row : image_of(row)) - row_at(0);
-    }
+// A port's paths as `learn` saves them.
+struct PortPaths {
+    Real estimators[most_pilots][most_pilots];  // (delay, folded pilot)
+    Real cross[most_pilots][most_pilots];       // each path times its SNR
 };
 
-// Where the filters for an even distance and the next one lie, as a Pair. A band's come together,
-// and its layers last, as the threads of `smooth` read them.
-DEVICE Offset filter_place(const Link& link, int slot, int distance, int folded, int layer) {
-    const Offset line = Offset(slot * BANDS + distance / BAND_WIDTH) * most_pilots + folded;
-    return (line * (BAND_WIDTH / 2) + distance % BAND_WIDTH / 2) * link.layers + layer;
-}
+// Even and odd filters, as the two parts of a complex number; see Mirror in ../../_rules.
+typedef Cx ResidualFilters[most_pilots][most_pilots / 2];  // (folded pilot, distance)
+typedef Cx LayerFilters[most_pilots][MOST_DISTANCES];

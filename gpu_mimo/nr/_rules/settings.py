@@ -1,4 +1,4 @@
-"""A receiver's settings, packed as the ``Link`` that kernels/link.cuh takes by value."""
+"""A receiver's settings, packed as the ``Link`` that link.hpp declares."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends.cuda.arguments import by_value
 from ..._core.types import Array
 from .._data import _tracking
-from .._estimation import _antennas, _doppler, _presence
+from .._estimation import _antennas, _doppler
+from .._estimation._paths import worth_of
 from .._setup._link import Corner, Link
 from .._setup._windows import PREFIX
 from .._standard._allocation import BLOCK
@@ -19,7 +19,7 @@ MOST_SYMBOLS = 14
 MOST_LAYERS = 12
 MOST_OCCASIONS = 4
 """Of the DMRS, as in the standard's tables. A receiver with more runs as array code."""
-_MOST_SHARES = 16  # of an observation's sample covariance. One thread block has to add them up
+_MOST_SHARES = 32  # of an observation's sample covariance. One thread block has to add them up
 
 
 class Frame(NamedTuple):
@@ -77,6 +77,7 @@ def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
         "grid_subcarriers": frame.subcarriers,
         "first_symbol": frame.corner.symbol,
         "first_subcarrier": frame.corner.subcarrier,
+        "dmrs_type": allocation.dmrs.type,
         "groups": allocation.dmrs.cdm_groups,
         "length": allocation.dmrs.length,
         "occasions": len(allocation.occasions),
@@ -113,15 +114,11 @@ def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
 
 
 def _real_numbers(link: Link, antennas: int) -> dict[str, float]:
-    occasions = len(link.allocation.occasions)
-    columns = occasions * antennas
-    independent = link.windows.independent(columns)
+    model = link.windows.model
     return {
-        "snapshots": columns * independent,
-        "repeats": occasions * independent,
-        "peak_limit": _presence.peak_limit(link.windows.model.pilots, occasions * independent),
-        "stationarity_limit": _presence.stationarity_limit(link.windows, columns),
+        **worth_of(link, antennas)._asdict(),
         "dmrs_gap": _doppler.dmrs_gap(link.allocation),
+        "delay_step": model.span / len(model.delays),
     }
 
 
@@ -131,4 +128,4 @@ def packed(link: Link, frame: Frame) -> Array:
     real = _real_numbers(link, frame.antennas)
     fields: list[Any] = [(name, np.int32, np.shape(value)) for name, value in whole.items()]
     fields += [(name, np.finfo(frame.dtype).dtype, ()) for name in real]
-    return by_value(np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True)))
+    return np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True))
