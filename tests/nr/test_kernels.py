@@ -49,12 +49,16 @@ def drifting(link, grid):
 
 DOUBLE = nr.Dmrs([2, 8], type=2, length=2, cdm_groups=3)
 SPARSE = [nr.User([11, 4], "256qam"), nr.User([6], "qpsk"), nr.User([1], "16qam")]
+TWELVE = [nr.User(range(first, first + 4), "qpsk") for first in (0, 4, 8)]
 INSET = {"prb_start": 2, "carrier_prbs": 6, "symbol_start": 1, "symbol_count": 11}
 CASES = {
     "white": (USERS, 17, nr.Dmrs([2, 11]), None, {}),
     "one block, one DMRS": (USERS, 1, nr.Dmrs([2]), None, {}),
     "four DMRS": (USERS, 2, nr.Dmrs([2, 5, 8, 11]), None, {}),
     "type 2, inset": (SPARSE, 3, DOUBLE, jammed, INSET),
+    "five DMRS": (USERS, 1, nr.Dmrs([1, 3, 6, 9, 12]), None, {}),
+    "odd columns": (USERS, 7, nr.Dmrs([2, 7, 11]), None, {"antennas": 5}),
+    "twelve layers": (TWELVE, 9, DOUBLE, None, {"antennas": 18}),
     "data beside the DMRS": (USERS, 2, nr.Dmrs([2, 11], type=2), None, {}),
     "jammed": (USERS, 2, nr.Dmrs([2, 11]), jammed, {}),
     "taken as white": (USERS, 2, nr.Dmrs([2, 11]), jammed, {"reject_interference": False}),

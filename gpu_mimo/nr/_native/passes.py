@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..._backends.native.backend import NativeBackend
-from ..._core import shrinkage
 from ..._core.arrays import ready
 from ..._core.backend import Detected, Spec
 from ..._core.types import Array
@@ -17,62 +16,27 @@ from .. import _rules
 from .._chain import Passes
 from .._data import _gain, _tracking, _verdict
 from .._data._equalizer import Scene
-from .._estimation import _pilots
+from .._estimation import _antennas, _delay, _doppler, _presence
+from .._rules import settings
+from .._setup import _windows
 from .._setup._link import Link
+from .estimation import NativePilotPasses, indices
 
 
 @cache
 def _kernels_of(module: Any) -> Any:
-    module.uplink.set_constants(_rules.constants(_gain, _tracking, _verdict))
+    estimation = (_windows, _delay, _antennas, _presence, _doppler)
+    module.uplink.set_constants(_rules.constants(settings, *estimation, _gain, _tracking, _verdict))
     return module.uplink
 
 
-def _indices(values: Array) -> Array:
-    return np.ascontiguousarray(values, np.int32)
-
-
-class NativePasses(Passes):
+class NativePasses(NativePilotPasses, Passes):
     backend: NativeBackend
 
     def __init__(self, backend: NativeBackend) -> None:
         super().__init__(backend)
         self._kernels = _kernels_of(backend.module)
         self._machine = (backend.isa, backend.threads)
-
-    def observe(self, link: Link, grid: Array, descramblers: Array) -> _pilots.Observations:
-        allocation = link.allocation
-        slots, _, _, antennas = grid.shape
-        pilots = allocation.subcarriers.shape[1]
-        shape = (slots, pilots, allocation.observations, len(allocation.occasions), antennas)
-        values = np.empty(shape, grid.dtype)
-        peaks = np.empty((slots, len(allocation.blocks)), grid.real.dtype)
-        heard = np.zeros((*peaks.shape, antennas), bool)
-        hopeless = np.zeros_like(heard)
-        self._kernels.observe(
-            *self._machine,
-            grid=grid,
-            descramblers=ready(descramblers),
-            symbols=_indices(allocation.occasions),
-            subcarriers=_indices(allocation.subcarriers),
-            neighbours=_indices(_pilots.NEIGHBOURS),
-            mending=_pilots.mending_filters(allocation.dmrs.type),
-            good_fit=_pilots.GOOD_FIT,
-            poor_fit=_pilots.POOR_FIT,
-            values=values,
-            peaks=peaks,
-            heard=heard,
-            hopeless=hopeless,
-        )
-        live: Array = heard.any(axis=1)
-        peak = np.maximum(peaks.max(axis=1), np.finfo(peaks.dtype).tiny).astype(np.float64)
-        unknown = (hopeless & live[:, None]).any(axis=2)
-        return _pilots.Observations(values, peak, dead=~live, unknown=unknown)
-
-    def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
-        shape = residuals.shape[:2]
-        sums = shrinkage.PowerSums(np.empty(shape), np.empty(shape), np.empty(shape, np.int64))
-        self._kernels.power_sums(*self._machine, residuals=residuals, **sums._asdict())
-        return sums
 
     def equalize(self, link: Link, scene: Scene, spec: Spec, weights: Array) -> Detected:
         if spec.iterations:
@@ -86,9 +50,9 @@ class NativePasses(Passes):
         self._kernels.equalize(
             *self._machine,
             plan=self.backend.plan(spec),
-            data_symbols=_indices(link.allocation.data_symbols),
+            data_symbols=indices(link.allocation.data_symbols),
             weights=ready(weights[:, link.allocation.data_symbols]),
-            **scene._replace(channel=ready(scene.channel.transpose(0, 1, 3, 4, 2)))._asdict(),
+            **scene._asdict(),
             **detected._asdict(),
         )
         return detected

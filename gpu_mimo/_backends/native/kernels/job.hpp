@@ -66,7 +66,7 @@ struct Job {
     bool* lost;
     const T* whitener;  // if given, it is applied on the way in; each serves `repeat` systems
     Index repeat;
-    Interpolation<T> interpolation;  // with its `weights`, `channel` is (system, pilot, M, K)
+    Interpolation<T> interpolation;  // with its `weights`, `channel` is (system, K, pilot, M)
 };
 
 template <class T>

@@ -4,13 +4,9 @@
 #include "demap.hpp"
 #include "instruction_set.hpp"
 #include "propagate.hpp"
-#include "equalizer.hpp"
-#include "filtering.hpp"
-#include "tracking.hpp"
-#include "verdict.hpp"
 #include "ldpc.hpp"
-#include "pilots.hpp"
 #include "soft.hpp"
+#include "uplink.hpp"
 #include "whiten.hpp"
 #include "worker.hpp"
 
@@ -28,12 +24,6 @@ constexpr Kernels<T> detector = {
     take_diagonals<T>, whiten_bytes<T>,      whiten<T>,
     staging_bytes<T>,  backward_bytes<T>,    backward<T>,
     soft_pass<T>,
-};
-
-template <class T>
-constexpr UplinkKernels<T> uplink = {
-    observe<T>,        filter_bytes<T>, filter_windows<T>, power_bytes<T>, power_sums<T>,
-    equalize_bytes<T>, equalize<T>,     score<T>,          tally<T>,       settle<T>,
 };
 
 template <class T>

@@ -152,24 +152,21 @@ class Loader {
         const Interpolation<T>& from = job.interpolation;
         const Index size = kept_size(plan.geometry, plan.columns);
         Cx<T>* kept = (Cx<T>*)from.kept + seats.system[0] / g.systems * from.pilots * size;
-        for (int d = 0; d < from.pilots && !from.is_kept; ++d) keep_pilot(d, kept + d * size);
+        for (int d = 0; d < from.pilots && !from.is_kept; ++d)
+            for (int k = 0; k < plan.columns; ++k) keep_column(k, d, kept + d * size + k * g.upper);
         interpolate(from, kept, g);
     }
 
-    void keep_pilot(int pilot, Cx<T>* kept) {
+    void keep_column(int column, int pilot, Cx<T>* kept) {
         const int pilots = job.interpolation.pilots;
         Index item[lanes];
-        for (int s = 0; s < g.systems; ++s) item[s] = seats.system[s] * pilots + pilot;
+        for (int s = 0; s < g.systems; ++s)
+            item[s] = (seats.system[s] * plan.columns + column) * pilots + pilot;
         const T* runs[lanes];
-        aim(runs, job.channel, seats.system_count * pilots, item, plan.columns);
-        int row = 0;
-        int column = 0;
-        gather(runs, 0, g.upper * plan.columns, [&](Index, Cx<T> z) {
-            kept[column * g.upper + row].re = z.re;
-            kept[column * g.upper + row].im = z.im;
-            if (++column < plan.columns) return;
-            column = 0;
-            ++row;
+        aim(runs, job.channel, seats.system_count * plan.columns * pilots, item, 1);
+        gather(runs, 0, g.upper, [kept](Index e, Cx<T> z) {
+            kept[e].re = z.re;
+            kept[e].im = z.im;
         });
     }
 

@@ -26,12 +26,11 @@ struct Packed {
         return (T*)&at(row, column / per_vector) + 2 * (column % per_vector);
     }
 
-    // With `triangular`, only the strips that reach the diagonal or lie right of it. Rows lie
-    // `pitch` complex numbers apart, or else end to end.
-    void fill(const T* from, bool triangular, Index pitch = 0) const {
+    // With `triangular`, only the strips that reach the diagonal or lie right of it.
+    void fill(const T* from, bool triangular) const {
         const int whole = columns / per_vector;
         const int rest = columns % per_vector;
-        const Index step = 2 * (pitch ? pitch : columns);
+        const Index step = 2 * columns;
         for (int v = 0; v < whole; ++v) {
             const int end = triangular ? least(rows, (v / 2 + 1) * width<T>) : rows;
             const T* source = from + v * width<T>;

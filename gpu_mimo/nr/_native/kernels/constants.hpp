@@ -4,6 +4,16 @@
 
 // clang-format off
 #define GM_CONSTANTS(X)                                                                            \
+    /* _windows.py */                                                                              \
+    X(PREFIX) X(PRIOR_CENTRE) X(PRIOR_DECAY)                                                       \
+    /* _delay.py */                                                                                \
+    X(ITERATIONS) X(LEAST_NOISE) X(NOTHING) X(STRONG_PATH) X(CLEAR_PATH) X(EARLY_MARGIN)           \
+    X(LIKELY_PATH) X(LEAST_GUESS) X(SCEPTICISM) X(FASTEST_DECAY) X(NOISE_STEP)                     \
+    /* _antennas.py */                                                                             \
+    X(LEAST_SHARE) X(TOLERANCE) X(INTERFERER_TOLERANCE) X(CHANCE_DEVIATIONS)                       \
+    /* _presence.py and _doppler.py */                                                             \
+    X(TAIL_DEVIATIONS) X(TAIL_SKEW) X(CHANCE_PURITY) X(OVERFIT) X(OVERFIT_DECAY) X(DOMINANT)       \
+    X(LEAKAGE) X(MOST_LEAKAGE) X(SNR_LIMIT)                                                        \
     /* _gain.py */                                                                                 \
     X(CLEAR_VARIANCE) X(LEAST_MISMATCH) X(LARGEST_MISMATCH) X(MEDIAN_DEVIATION) X(LARGEST_POWER)   \
     /* _tracking.py */                                                                             \
@@ -13,6 +23,11 @@
     /* _verdict.py */                                                                              \
     X(LARGEST_PART) X(SYMBOL_DEVIATIONS) X(SURE_DEVIATIONS) X(SHOULD_FIT) X(LEAST_ALIGNMENT)       \
     X(OVERSHOOT) X(OVERFLOW_SHARE) X(QAM_POWER_VARIANCE)
+
+// Those that shape arrays and loops are compiled in, and only checked.
+#define GM_SIZES(X)                                                                                \
+    X(BLOCK, 12) X(WINDOW, 8) X(HOP, 6) X(MARGIN, 1) X(PREDICTORS, 3) X(ARRIVALS, 6)               \
+    X(FIRST_PROBE, 2) X(MOST_SYMBOLS, 14) X(MOST_LAYERS, 12) X(MOST_OCCASIONS, 4)
 // clang-format on
 
 namespace gm {
@@ -20,6 +35,9 @@ namespace gm {
 #define GM_DECLARE(name) inline double name;
 GM_CONSTANTS(GM_DECLARE)
 #undef GM_DECLARE
+#define GM_DEFINE(name, value) constexpr int name = value;
+GM_SIZES(GM_DEFINE)
+#undef GM_DEFINE
 
 constexpr double pi = 3.14159265358979323846;
 

@@ -37,7 +37,7 @@ class BoundDetections {
     bool gains(int stride, Array<T> gains) const {
         for_each_layer([&](Index slot, int layer, Index own) {
             rules::Loudness whole = {};
-            double levels[most_symbols];
+            double levels[MOST_SYMBOLS];
             for (int row = 0; row < all_.rows; ++row) {
                 rules::Loudness sums = {};
                 for_each_probe(slot * all_.rows + row, layer, stride, [&](const Symbol<T>& probe) {
@@ -92,7 +92,7 @@ class BoundDetections {
             auto place = [&](int row, int tile) {
                 return ((slot * all_.rows + row) * tiles + tile) * all_.layers + layer;
             };
-            rules::Tallies by_row[most_symbols] = {}, whole = {};
+            rules::Tallies by_row[MOST_SYMBOLS] = {}, whole = {};
             for (int row = 0; row < all_.rows; ++row) {
                 for (int tile = 0; tile < tiles; ++tile) by_row[row].add(tallies[place(row, tile)]);
                 whole.add(by_row[row]);
@@ -142,7 +142,7 @@ class BoundDetections {
     }
 
     double drift_of(const Timetable& times, Index slot, int layer, int stride) const {
-        rules::Cx quartics[most_symbols] = {};
+        rules::Cx quartics[MOST_SYMBOLS] = {};
         for (int symbol = 0; symbol < times.symbols; ++symbol) {
             if (!times.has_data(symbol)) continue;
             rules::Cx sum = {};

@@ -30,8 +30,8 @@ class Trellis {
     static constexpr int angles = rules::angles;
 
     const Timetable& times;
-    int line[most_symbols];
-    double costs[most_symbols][angles] = {}, refinements[most_symbols][angles] = {};
+    int line[MOST_SYMBOLS];
+    double costs[MOST_SYMBOLS][angles] = {}, refinements[MOST_SYMBOLS][angles] = {};
 
   public:
     Trellis(const Timetable& timetable, double drift) : times(timetable) {
@@ -57,7 +57,7 @@ class Trellis {
 
     // Writes each symbol's phase, `stride` apart, and returns their slope.
     double follow(double* phases, int stride) const {
-        int path[most_symbols] = {}, travelled[most_symbols] = {};
+        int path[MOST_SYMBOLS] = {}, travelled[MOST_SYMBOLS] = {};
         if (could_repay_a_step()) search(path);
         bool broken = false;
         for (int symbol = 1; symbol < times.symbols; ++symbol) {
@@ -96,7 +96,7 @@ class Trellis {
         double step_costs[2 * angles];  // by the angle reached less that left, plus `angles`
         for (int n = 0; n < 2 * angles; ++n)
             step_costs[n] = rules::step_cost(rules::step_between(0, n));
-        double totals[most_symbols][angles];
+        double totals[MOST_SYMBOLS][angles];
         std::copy_n(costs[0], angles, totals[0]);
         for (int symbol = 1; symbol < times.symbols; ++symbol) {
             double best[angles];

@@ -1,6 +1,7 @@
 // The rules that the CUDA kernels have too, here in double precision; see nr/_rules.
 #pragma once
 
+#include <float.h>
 #include <math.h>
 
 #include "constants.hpp"
@@ -10,31 +11,62 @@ namespace {
 namespace rules {
 
 typedef double Real;
+typedef unsigned long long Offset;
 
 struct Cx {
     Real re, im;
 };
 
-#define DEVICE inline
+constexpr Real tiny = DBL_MIN;
 
+#define DEVICE inline
+#define UNROLLED
+#define LOADS_IN_FLIGHT
+
+DEVICE int least(int a, int b) { return a < b ? a : b; }
 DEVICE Real squared(Real x) { return x * x; }
 DEVICE Real reciprocal(Real x) { return 1 / x; }
 DEVICE Real clamped(Real x, Real low, Real high) { return fmin(fmax(x, low), high); }
 DEVICE Real raised(Real x, Real exponent) { return pow(x, exponent); }
-DEVICE Real unit_of(Real top) { return sqrt(1.5 / (top * (top + 2))); }
 DEVICE Real power(Cx z) { return z.re * z.re + z.im * z.im; }
 DEVICE Cx radians(Real x) { return {cos(x), sin(x)}; }
 DEVICE Cx operator+(Cx a, Cx b) { return {a.re + b.re, a.im + b.im}; }
 DEVICE Cx operator*(Cx z, Real x) { return {z.re * x, z.im * x}; }
 DEVICE Cx operator*(Cx a, Cx b) { return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
 
+// These two also take a vector of complex numbers: sum += a b, and sum += conj(a) b.
+template <class Complex>
+DEVICE void add_product(Complex& sum, const Complex& a, const Complex& b) {
+    sum = {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+template <class Complex>
+DEVICE void add_inner(Complex& sum, const Complex& a, const Complex& b) {
+    sum = {sum.re + a.re * b.re + a.im * b.im, sum.im + a.re * b.im - a.im * b.re};
+}
+
+template <class Term>
+DEVICE Real sum_of(int count, Term term) {
+    Real sum = 0;
+    for (int n = 0; n < count; ++n) sum += term(n);
+    return sum;
+}
+
 // clang-format off
+#include "../../_rules/link.hpp"
+#include "../../_rules/windows.hpp"
+#include "../../_rules/paths.hpp"
+#include "../../_rules/antennas.hpp"
+#include "../../_rules/course.hpp"
 #include "../../_rules/tracking.hpp"
 #include "../../_rules/gain.hpp"
 #include "../../_rules/verdict.hpp"
 // clang-format on
 
+DEVICE const Link& link_at(const void* link) { return *(const Link*)link; }
+
 #undef DEVICE
+#undef UNROLLED
+#undef LOADS_IN_FLIGHT
 
 }  // namespace rules
 }  // namespace

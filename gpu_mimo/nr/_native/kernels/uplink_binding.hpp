@@ -3,6 +3,7 @@
 
 #include "binding.hpp"
 #include "data_binding.hpp"
+#include "estimation_binding.hpp"
 
 namespace gm {
 namespace {
@@ -44,33 +45,6 @@ void observe(const std::string& isa, int limit, GridArray<T> grid, Complex<T> de
 }
 
 template <class T>
-void filter(const std::string& isa, int limit, Complex<T> filters, Complex<T> values,
-            Indices sources, Indices first_pilots, Indices first_rows, Indices window_row,
-            bool woven, ComplexOut<T> out) {
-    const UplinkKernels<T>& kernels = kernels_for<T>(isa).uplink;
-    FilterJob<T> job = {};
-    job.filter_count = filters.shape(1);
-    job.window_rows = filters.shape(2);
-    job.window_pilots = filters.shape(3);
-    job.pilots = values.shape(1);
-    job.observations = values.shape(2);
-    job.columns = values.shape(3) * values.shape(4);
-    job.windows = first_pilots.size();
-    job.rows = window_row.size();
-    job.woven = woven;
-    job.filters = (const T*)filters.data();
-    job.values = (const T*)values.data();
-    job.sources = sources.data();
-    job.first_pilots = first_pilots.data();
-    job.first_rows = first_rows.data();
-    job.window_row = window_row.data();
-    job.out = (T*)out.data();
-    const int threads = threads_for(double(out.size()) * job.window_pilots, limit);
-    share_out(kernels.filter, job, filters.shape(0) * job.windows, threads,
-              kernels.filter_bytes(job));
-}
-
-template <class T>
 void power_sums(const std::string& isa, int limit, Complex<T> residuals, Array<double> trace,
                 Array<double> squares, Array<Index> live) {
     const UplinkKernels<T>& kernels = kernels_for<T>(isa).uplink;
@@ -79,7 +53,7 @@ void power_sums(const std::string& isa, int limit, Complex<T> residuals, Array<d
     const PowerJob<T> job = {samples,      antennas,       (const T*)residuals.data(),
                              trace.data(), squares.data(), live.data()};
     const int threads = threads_for(residuals.size() * (antennas / 2.0 + 4), limit);
-    share_out(kernels.power_sums, job, trace.size(), threads, kernels.power_bytes(job));
+    run_kernel(kernels.power_sums, job, trace.size(), threads);
 }
 
 template <class T>
@@ -89,9 +63,9 @@ void equalize(const std::string& isa, int limit, const BoundPlan<T>& plan, GridA
               ComplexOut<T> symbols, Array<bool> lost, Array<T> deviation) {
     const UplinkKernels<T>& kernels = kernels_for<T>(isa).uplink;
     EqualizeJob<T> job = {plan.plan(), slot_grid(grid)};
-    job.blocks = channel.shape(1) / block_width;
+    job.blocks = channel.shape(1) / BLOCK;
     job.rows = data_symbols.size();
-    job.occasions = channel.shape(2);
+    job.occasions = channel.shape(3);
     job.data_symbols = data_symbols.data();
     job.channel = (const T*)channel.data();
     job.weights = (const T*)weights.data();
@@ -105,14 +79,17 @@ void equalize(const std::string& isa, int limit, const BoundPlan<T>& plan, GridA
     const double size = job.plan.columns + 4;
     const int threads = threads_for(lost.size() * (job.plan.antennas + 4) * size * size, limit);
     const Index stretches = (job.blocks + stretch_blocks - 1) / stretch_blocks;
-    share_out(kernels.equalize, job, grid.shape(0) * stretches, threads,
-              kernels.equalize_bytes(job));
+    run_kernel(kernels.equalize, job, grid.shape(0) * stretches, threads);
 }
 
 void set_constants(const nb::dict& values) {
 #define GM_SET(name) name = nb::cast<double>(values[#name]);
     GM_CONSTANTS(GM_SET)
 #undef GM_SET
+#define GM_CHECK(name, value) \
+    if (nb::cast<int>(values[#name]) != value) throw std::logic_error("rebuild for a new " #name);
+    GM_SIZES(GM_CHECK)
+#undef GM_CHECK
 }
 
 template <class T>
@@ -121,15 +98,13 @@ void bind_uplink(nb::module_& module) {
                array("symbols"), array("subcarriers"), array("neighbours"), array("mending"),
                "good_fit"_a, "poor_fit"_a, array("values"), array("peaks"), array("heard"),
                array("hopeless"));
-    module.def("filter", &filter<T>, "isa"_a, "threads"_a, array("filters"), array("values"),
-               array("sources"), array("first_pilots"), array("first_rows"), array("window_row"),
-               "woven"_a, array("out"));
     module.def("power_sums", &power_sums<T>, "isa"_a, "threads"_a, array("residuals"),
                array("trace"), array("squares"), array("live"));
     module.def("equalize", &equalize<T>, "isa"_a, "threads"_a, "plan"_a, array("grid"),
                array("data_symbols"), array("channel"), array("weights"), array("sigma"),
                array("antenna_weights"), array("whitener"), array("coloured"), array("symbols"),
                array("lost"), array("deviation"));
+    bind_estimator<T>(module);
     bind_detections<T>(module);
 }
 

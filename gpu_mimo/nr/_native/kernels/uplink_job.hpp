@@ -7,8 +7,6 @@
 
 namespace gm {
 
-constexpr int most_symbols = 14;  // in a slot
-
 // A grid (slot, symbol, subcarrier, antenna) whose last two axes are contiguous.
 template <class T>
 struct SlotGrid {
@@ -30,16 +28,44 @@ struct ObserveJob {
     bool *heard, *hopeless;  // (slot, block, antenna)
 };
 
+// A `link` is the Link of nr/_rules/link.hpp, of which each instruction set has its own type.
+template <class T>
+struct CorrelateJob {
+    const void* link;
+    const T* values;
+    const double* peak;
+    double* sample;
+};
+
+struct LearnJob {
+    const void* link;
+    const double* sample;
+    double *powers, *noise, *shift, *paths, *estimators;
+    bool* structured;
+};
+
+// Filters are (slot, observation or layer, distance, even or odd, folded pilot).
+template <class T>
+struct ResidualDesignJob {
+    const void* link;
+    const double *paths, *estimators;
+    T* filters;
+    double* overlap;  // by observation; see `independent_samples` in Link
+};
+
+template <class T>
+struct SmootherDesignJob {
+    const void* link;
+    const double *powers, *noise, *shift, *paths, *estimators;
+    T* filters;
+    double *captured, *filtered_noise;
+};
+
 template <class T>
 struct FilterJob {
-    int filter_count, window_rows, window_pilots;
-    int pilots, observations, columns, windows, rows;
-    bool woven;  // the output's last axis is the filter, and not the column
+    const void* link;
     const T *filters, *values;
-    const std::int32_t* sources;       // by filter: its observation
-    const std::int32_t* first_pilots;  // by window
-    const std::int32_t* first_rows;    // by window: the first row of the output that it estimates
-    const std::int32_t* window_row;    // by row of the output
+    const double* peak;  // which residuals are over; null for the layers' channels
     T* out;
 };
 
@@ -142,21 +168,27 @@ struct SettleJob {
     T *symbols, *deviation;
 };
 
+template <class Work>
+struct Kernel {
+    std::size_t (*bytes)(const Work&);  // of scratch, for each thread
+    void (*run)(const Work&, Queue& items, void* scratch);
+};
+
 template <class T>
 struct UplinkKernels {
     void (*observe)(const ObserveJob<T>&, Queue& blocks, void* scratch);
-    std::size_t (*filter_bytes)(const FilterJob<T>&);
-    void (*filter)(const FilterJob<T>&, Queue& windows, void* scratch);
-    std::size_t (*power_bytes)(const PowerJob<T>&);
-    void (*power_sums)(const PowerJob<T>&, Queue& blocks, void* scratch);
-    std::size_t (*equalize_bytes)(const EqualizeJob<T>&);
-    void (*equalize)(const EqualizeJob<T>&, Queue& stretches, void* scratch);
+    Kernel<CorrelateJob<T>> correlate;
+    Kernel<LearnJob> learn;
+    Kernel<ResidualDesignJob<T>> design_residuals;
+    Kernel<SmootherDesignJob<T>> design_smoother;
+    Kernel<FilterJob<T>> filter;
+    Kernel<PowerJob<T>> power_sums;
+    Kernel<EqualizeJob<T>> equalize;
     void (*score)(const ScoreJob<T>&, Queue& rows, void* scratch);
     void (*tally)(const TallyJob<T>&, Queue& rows, void* scratch);
     void (*settle)(const SettleJob<T>&, Queue& rows, void* scratch);
 };
 
-constexpr int block_width = 12;
 // Resource blocks that are detected together: a whole number of groups for any vector width.
 constexpr int stretch_blocks = 4;
 

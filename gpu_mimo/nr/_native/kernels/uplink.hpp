@@ -1,0 +1,41 @@
+// The 5G receiver's kernels, for one instruction set.
+#pragma once
+
+#include "design.hpp"
+#include "equalizer.hpp"
+#include "filtering.hpp"
+#include "power_sums.hpp"
+#include "tracking.hpp"
+#include "verdict.hpp"
+
+namespace gm {
+namespace {
+
+// A Worker carves up its `scratch` when it is made, and then runs one item after another.
+template <class Worker, class Work>
+constexpr Kernel<Work> kernel_of = {
+    [](const Work& job) { return Worker(job, nullptr).scratch.bytes; },
+    [](const Work& job, Queue& items, void* scratch) {
+        const FlushToZero flush;
+        Worker worker(job, scratch);
+        for_each_claimed(items, [&](Index item) { worker.run(item); });
+    },
+};
+
+template <class T>
+constexpr UplinkKernels<T> uplink = {
+    observe<T>,
+    kernel_of<Correlator<T>, CorrelateJob<T>>,
+    kernel_of<Learner, LearnJob>,
+    kernel_of<ResidualDesigner<T>, ResidualDesignJob<T>>,
+    kernel_of<SmootherDesigner<T>, SmootherDesignJob<T>>,
+    kernel_of<WindowFilter<T>, FilterJob<T>>,
+    {power_bytes<T>, power_sums<T>},
+    kernel_of<StretchEqualizer<T>, EqualizeJob<T>>,
+    score<T>,
+    tally<T>,
+    settle<T>,
+};
+
+}  // namespace
+}  // namespace gm
