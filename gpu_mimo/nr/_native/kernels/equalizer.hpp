@@ -2,6 +2,7 @@
 // weighted, whitened, interpolated and detected on all symbols while it is in the cache.
 #pragma once
 
+#include "gram.hpp"
 #include "pilots.hpp"
 #include "worker.hpp"
 
@@ -64,16 +65,34 @@ class StretchEqualizer {
         const Index block = slot * job.blocks + first_block;
         if (job.whitener && std::memchr(job.coloured + block, true, count / BLOCK)) whiten(block);
 
+        const unsigned solved = job.plan.orders ? 0 : solve_normal_equations();
+        bool is_kept = false;
         for (int row = 0; row < job.rows; ++row) {
             std::memset(job.lost + place_of(row), 0, count);
-            eliminate(row, row > 0);
+            if (solved >> row & 1) continue;
+            eliminate(row, is_kept);
+            is_kept = true;
         }
     }
 
   private:
+    GramSolver<T> solver = {job, scratch};
+
     Index place_of(int row) const { return (slot * job.rows + row) * subcarriers + first; }
 
     const T* weights_of(int row) const { return job.weights + 2 * (slot * job.rows + row) * known; }
+
+    // Returns a bit for each row whose answers all stand.
+    unsigned solve_normal_equations() {
+        unsigned solved = (1u << job.rows) - 1;
+        for (int start = 0; start < count && solved; start += width<T>) {
+            solver.load(channel, received, start, least(width<T>, count - start));
+            for (int row = 0; row < job.rows; ++row)
+                if (solved >> row & 1 && !solver.solve(row, weights_of(row), place_of(row) + start))
+                    solved ^= 1u << row;
+        }
+        return solved;
+    }
 
     T* row_of(const Buffers& buffers, int row) const {
         return buffers.received + 2 * Index(row) * count * antennas;

@@ -57,6 +57,7 @@ DEVICE Real sum_of(int count, Term term) {
 #include "../../_rules/paths.hpp"
 #include "../../_rules/antennas.hpp"
 #include "../../_rules/course.hpp"
+#include "../../_rules/normal.hpp"
 #include "../../_rules/tracking.hpp"
 #include "../../_rules/gain.hpp"
 #include "../../_rules/verdict.hpp"
