@@ -24,7 +24,7 @@ from .._rules import settings
 from .._rules.settings import Frame
 from .._setup._link import Link, Reception
 from .._standard._allocation import BLOCK
-from . import buffers, programs
+from . import buffers, gram, programs
 from .arena import Arena
 from .fft import roots
 from .launches import Launch, launch_of, run
@@ -69,7 +69,7 @@ class _Schedule:
             *self._fits(),
             *self._estimate(),
             self._for_each_slot(self._rejection, "prepare", self._blocks),
-            self._equalize(self._linear_spec, "unturned_weights"),
+            *self._detect(),
             *self._despread(),
             self._for_each_slot(self._checking, "rescale", link.layers, programs.ROW_THREADS),
             self._for_each_slot(self._checking, "score", self._rows * link.layers),
@@ -92,6 +92,8 @@ class _Schedule:
             "rows": struct(arguments.divisor(self._rows)),
             "subcarriers": struct(arguments.divisor(BLOCK * self._blocks)),
             "count": np.int32(self._elements),
+            "lines": np.int32(self._slots * BLOCK * self._blocks),
+            "gram_lines": np.int32(gram.lines_in_block(self._link)),
             "smooth_parts": np.int32(self._smooth_parts()),
             "linear_rounding": spec.real.type(self._linear_spec.hidden_rounding),
             "own_rounding": spec.real.type(spec.hidden_rounding),
@@ -149,6 +151,18 @@ class _Schedule:
             ),
             launch("measure_fading", self._blocks),
             launch("chart", layers, programs.CHART_THREADS),
+        ]
+
+    def _detect(self) -> list[Launch]:
+        """In double precision the normal equations would not fit a thread's registers."""
+        spec = self._linear_spec
+        if self._real != np.float32:
+            return [self._equalize(spec, "unturned_weights")]
+        program = programs.normal_equations(spec)
+        blocks = ceil_div(self._slots * BLOCK * self._blocks, gram.lines_in_block(self._link))
+        return [
+            launch_of(self._backend, program, "solve_normal", blocks, gram.GRAM_THREADS),
+            self._equalize(spec, "unturned_weights", only="doubted"),
         ]
 
     def _equalize(self, spec: Spec, weights: str, only: str = "null") -> Launch:

@@ -26,7 +26,7 @@ from .._rules import settings
 from .._setup import _windows
 from .._standard import _base_graphs
 from .._standard._allocation import pilot_pattern
-from . import buffers
+from . import buffers, gram
 
 THREADS = 256
 """In a block of most kernels: one for each of the subcarriers on which a phase is measured."""
@@ -119,6 +119,20 @@ def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
         FITS=buffers.triangle_fits(dtype, antennas),
         SCRATCH_SIZE=buffers.scratch_size(dtype, antennas),
         **_constants(shrinkage, _antennas),
+    )
+
+
+@cache
+def normal_equations(spec: Spec) -> Program:
+    return detector.program(
+        _files("normal.hpp", "equalizer_scene.cuh", "equalizer_gram.cu"),
+        spec.real,
+        ANTENNAS=spec.antennas,
+        COLUMNS=spec.columns,
+        MMSE=spec.mmse,
+        THREADS=gram.GRAM_THREADS,
+        BLOCKS=gram.resident_blocks(spec.columns),
+        **_constants(gram),
     )
 
 

@@ -322,8 +322,8 @@ def test_bench_times_the_receiver_on_the_gpu(machine, command, tmp_path, monkeyp
     size = ["--antennas", 8, "--users", 4, "--subcarriers", 12, "--modulation", "qpsk"]
     command("bench", "--uplink", *size, "--json", tmp_path / "bench.json")
     resident, *others = json.loads((tmp_path / "bench.json").read_text())["rows"]
-    assert resident["milliseconds"] == 22  # the stand-in's events count launches
-    assert resident["share_of_slot"] == pytest.approx(44)
+    assert resident["milliseconds"] == 23  # the stand-in's events count launches
+    assert resident["share_of_slot"] == pytest.approx(46)
     for row in others:
         assert row["bit_error_rate"] == pytest.approx(resident["bit_error_rate"], abs=2e-3)
 

@@ -132,7 +132,7 @@ def test_the_search_runs_on_the_device_and_waits_twice(machine, cupy):
     uplink = Link(prbs=2)
     samples = cupy.asarray(uplink.samples(before=5000, offset=0.1))
     slot = uplink.receive_samples(samples, backend="cuda")
-    assert (len(machine.launches), machine.array_operations, machine.waits) == (27, 1, 2)
+    assert (len(machine.launches), machine.array_operations, machine.waits) == (28, 1, 2)
     assert_array_equal(slot.bits[0].get(), uplink.bits[0])
 
 

@@ -20,7 +20,7 @@ def test_on_the_device_nothing_waits_or_grows(machine):
         machine.launches.clear()
         machine.waits = machine.array_operations = 0
         slot = link.receive(grid, "cuda")
-        assert (len(machine.launches), machine.array_operations, machine.waits) == (21, 0, 0)
+        assert (len(machine.launches), machine.array_operations, machine.waits) == (22, 0, 0)
         assert all(isinstance(x, cupy.ndarray) for x in (*slot.llrs, *slot.sinr_db, slot.channel))
         assert machine.waits == 0
         assert_array_equal(slot.bits[2].get(), link.bits[2])
