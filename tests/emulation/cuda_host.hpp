@@ -27,7 +27,7 @@ struct Dimension {
     unsigned x;
 };
 inline PER_THREAD Dimension threadIdx;
-inline Dimension blockIdx, blockDim;
+inline Dimension blockIdx, blockDim, gridDim;
 
 namespace emulator {
 void block_barrier(int line);

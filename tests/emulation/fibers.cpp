@@ -146,6 +146,7 @@ EXPORTED const char* launch(const char* name, unsigned blocks, unsigned threads,
     arguments = values;
     fault = nullptr;
     blockDim.x = threads;
+    gridDim.x = blocks;
     fibers.assign(threads, {});
     stacks.reset(new char[threads * stack_bytes]);
 #if defined(__SSE2__)

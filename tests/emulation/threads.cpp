@@ -63,7 +63,8 @@ int main(int, char** words) {
         arguments.push_back(head[1]);
     }
     blockDim.x = std::atoi(words[3]);
-    for (blockIdx.x = 0; blockIdx.x < unsigned(std::atoi(words[2])); ++blockIdx.x) {
+    gridDim.x = std::atoi(words[2]);
+    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
         std::barrier<> block(blockDim.x);
         std::deque<emulator::Warp> warps((blockDim.x + 31) / 32);
         emulator::block = &block;

@@ -25,7 +25,7 @@ def distance_count(window_blocks: int) -> int:
 MOST_DISTANCES = distance_count(WINDOW)
 MOST_DELAYS = 6 * WINDOW
 # The records of the kernels, in real numbers.
-PROFILE_SIZE = 4 + 2 * MOST_DELAYS
+PROFILE_SIZE = 4 + WINDOW // 2 + 2 * MOST_DELAYS
 MOMENTS_SIZE = 5
 FADING_SIZE = 4
 STEADYINGS_SIZE = 4

@@ -26,7 +26,7 @@ class Residuals(NamedTuple):
     values: Array
     """(slot, block, sample, antenna), over the slot's peak and times ``weights``."""
     independent: Array
-    """(slot,): how many independent samples a block's are worth."""
+    """(slot,): how many independent samples a block's are worth, as a harmonic mean."""
     weights: Array
     """(slot, antenna): what makes the antennas' own noise equal."""
     unequal: Array
@@ -51,13 +51,14 @@ class Disturbance(NamedTuple):
 
 
 def independent_samples(filters: Array, per_block: int, occasions: int) -> Array:
-    """(slot,): what a block's residuals are worth, which ``filters`` have made alike.
+    """(slot, block of a window): what its residuals are worth, which ``filters`` have made alike.
 
-    ``filters`` is (slot, observation, pilot, pilot), with rows of unit norm.
+    ``filters`` is (slot, observation, pilot, pilot), with rows of unit norm. A fit is freest at a
+    window's ends, and leaves the least there.
     """
     slots, observations, pilots, _ = filters.shape
     rows = filters.reshape(slots, observations, -1, per_block, pilots)
-    overlap = power(rows @ adjoint(rows)).sum(axis=(1, 3, 4)).mean(axis=1)
+    overlap = power(rows @ adjoint(rows)).sum(axis=(1, 3, 4))
     return occasions * (observations * per_block) ** 2 / overlap
 
 

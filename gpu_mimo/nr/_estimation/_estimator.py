@@ -27,7 +27,8 @@ def _residuals(passes: PilotPasses, link: Link, seen: Observations, paths: Paths
     """What the paths leave of each block's pilots, with the antennas' noise made equal."""
     xp = module_of(seen.values)
     slots, *_, antennas = seen.values.shape
-    values, independent = passes.leave_residuals(link, seen, paths)
+    values, in_window = passes.leave_residuals(link, seen, paths)
+    independent = 1 / (1 / in_window).mean(axis=1)
     values = values.reshape(slots, len(link.allocation.blocks), -1, antennas)
 
     weights = xp.ones((slots, antennas), values.real.dtype)
@@ -39,7 +40,8 @@ def _residuals(passes: PilotPasses, link: Link, seen: Observations, paths: Paths
         unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
         values *= weights[:, None, None]
     sums = passes.power_sums(values)
-    moments = shrinkage.judge(sums, values.shape[2], independent[:, None])
+    by_block = xp.take(in_window, xp.asarray(link.windows.rows(1)), axis=1)
+    moments = shrinkage.judge(sums, values.shape[2], by_block)
     total = sums.trace if unweighted is None else unweighted
     mean_power = total / (values.shape[2] * sums.live)
     return Residuals(values, independent, weights, unequal, mean_power, moments)

@@ -99,7 +99,7 @@ class NativePilotPasses(PilotPasses):
 
     def leave_residuals(self, link: Link, seen: Observations, paths: Paths) -> tuple[Array, Array]:
         residuals = np.empty_like(seen.values)
-        independent = np.empty_like(seen.peak)
+        independent = np.empty((len(seen.peak), link.windows.size))
         self._estimator(link, seen.values).leave_residuals(
             seen.values, seen.peak, paths.profile.paths, paths.estimators, residuals, independent
         )

@@ -73,18 +73,19 @@ def test_kernels_are_clean(machine, sanitizer, method, m, k):
 @pytest.mark.slow
 @pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
 @pytest.mark.parametrize(
-    ("method", "prbs", "dmrs", "is_jammed"),
+    ("method", "prbs", "dmrs", "is_jammed", "snr_db"),
     [
-        ("mmse", 1, gm.nr.Dmrs([2]), False),
-        ("mmse-sic", 3, gm.nr.Dmrs([2, 11]), True),
-        ("ep", 1, gm.nr.Dmrs([2, 8], type=2, length=2), True),
+        ("mmse", 1, gm.nr.Dmrs([2]), False, 25),
+        ("mmse", 9, gm.nr.Dmrs([2, 11]), False, 50),
+        ("mmse-sic", 3, gm.nr.Dmrs([2, 11]), True, 25),
+        ("ep", 1, gm.nr.Dmrs([2, 8], type=2, length=2), True, 25),
     ],
 )
-def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs, is_jammed):
+def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs, is_jammed, snr_db):
     machine.sanitizer = sanitizer
     users = [gm.nr.User([0], "16qam"), gm.nr.User([1], "qpsk")]
     uplink = Link(users, prbs, dmrs, antennas=5, method=method)
-    grid = uplink.grid(25, hertz=100)
+    grid = uplink.grid(snr_db, hertz=100)
     if is_jammed:
         grid += gaussian(uplink.rng, *grid.shape[:3], 1) * gaussian(uplink.rng, 5)
     grid[0, 5, 7] = np.nan
@@ -174,6 +175,20 @@ def test_a_planted_fault_is_caught(machine, sanitizer, fault, outcome, case):
     machine.edit = lambda source: re.sub(" +//", "  //", source).replace(*fault)
     with pytest.raises(outcome[0], match=outcome[1]):
         exercise(*case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "reason",
+    ["the next pivot is published", "the layer's filters are staged", "the products are filed"],
+)
+def test_a_missing_barrier_in_the_receiver_is_caught(machine, reason):
+    machine.sanitizer = THREAD
+    fault = without("__syncthreads()", reason)
+    machine.edit = lambda source: re.sub(" +//", "  //", source).replace(*fault)
+    uplink = Link(prbs=1)
+    with pytest.raises(RACE[0], match=RACE[1]):
+        uplink.receive(uplink.grid(), "cuda")
 
 
 SOURCE = (

@@ -224,3 +224,13 @@ def test_one_dmrs_follows_an_offset_where_noise_blurs_the_points(backend, hertz)
     slot = link.receive(link.grid(-1, hertz=hertz), backend)
     assert abs(slot.frequency_offset[0] - hertz) < 100
     assert link.delivered_db(slot) > link.delivered_db(link.receive(link.grid(-1))) - 0.5
+
+
+@pytest.mark.parametrize("snr_db", [15, 35])
+def test_white_noise_is_not_taken_for_interference_at_the_edges(backend, snr_db):
+    """A fit leaves fewer independent samples there, which look like fewer directions."""
+    users = [nr.User([port], "16qam") for port in range(8)]
+    link = Link(users, 5, nr.Dmrs([2, 10], length=2), antennas=64)
+    grid = link.grid(snr_db)
+    as_white = link.receive(grid, backend, reject_interference=False)
+    assert_allclose(link.receive(grid, backend).symbols[0], as_white.symbols[0], atol=1e-5)

@@ -220,11 +220,11 @@ struct Learner {
     }
 
     // How alike they make the residuals within a block. Mirror images are as alike.
-    DEVICE Real overlap() const {
+    DEVICE void save_overlaps(Profile& profile) const {
         const int pilot = threadIdx.x / (per_block - 1);
         const int step = 1 + threadIdx.x % (per_block - 1);
         const int other = pilot / per_block * per_block + (pilot + step) % per_block;
-        Real sum[1] = {};
+        Real sums[WINDOW / 2] = {};
         if (pilot < pilots / 2) {
             const int image = least(other, pilots - 1 - other);
             const Real sign = image == other ? 1 : -1;
@@ -240,10 +240,20 @@ struct Learner {
                     add_inner(product, {one[0].part[n], one[1].part[n]},
                               {two[0].part[n], sign * two[1].part[n]});
             }
-            sum[0] = power(product);
+            UNROLLED
+            for (int block = 0; block < WINDOW / 2; ++block)
+                sums[block] = block == pilot / per_block ? power(product) : 0;
         }
-        sum_over_block(sum);
-        return (2 * sum[0] + pilots) / link.window_blocks;
+        sum_over_block(sums);
+        if (threadIdx.x != 0) return;
+        Real total = pilots;
+        UNROLLED
+        for (int block = 0; block < WINDOW / 2; ++block) {
+            const bool is_middle = 2 * block + 1 == link.window_blocks;  // which was half counted
+            profile.overlaps[block] = sums[block] * (is_middle ? 2 : 1) + per_block;
+            total += 2 * sums[block];
+        }
+        profile.overlap = total / link.window_blocks;
     }
 };
 
@@ -273,9 +283,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
     for (int port = 0; port < 2; ++port)
         if (!(declared >> port & 1)) learner.leave_in(port);
     learner.save_filters(((ResidualFilters*)residual_filters)[blockIdx.x]);
-    const Real overlap = learner.overlap();
 
     Profile& profile = ((Profile*)profiles)[blockIdx.x];
+    learner.save_overlaps(profile);
     for_each_path([&](int port, int a) {
         if (tile_column(0) == 0)
             profile.powers[port][tile_row(a)] = learner.powers[port][a] * scale;
@@ -284,7 +294,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
     profile.noise = learner.noise * scale;
     profile.shift = learner.shift;
     profile.structured = is_structured;
-    profile.overlap = overlap;
 }
 
 static_assert(sizeof(Matrices) == MATRICES_SIZE * sizeof(Real), "../buffers.py sizes the scratch");

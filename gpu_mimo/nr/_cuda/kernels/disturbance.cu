@@ -41,11 +41,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, has_small_tiles ? 4 : 2)
                    bool* unequal) {
     const int slot = blockIdx.x / link.blocks;
     if (suppressed && !is_refitted(link, suppressed, slot)) return;
-    const Real samples =
-        independent_samples(link, (const Profile*)profiles + slot * link.observations);
+    const Profile* observations = (const Profile*)profiles + slot * link.observations;
+    const Real samples = independent_samples(link, observations, blockIdx.x % link.blocks);
     const Offset first_power = Offset(slot) * link.sampled_blocks * ANTENNAS;
-    const bool weighted =
-        weigh_antennas(link, (const AntennaPower*)antenna_powers + first_power, samples);
+    const bool weighted = weigh_antennas(link, (const AntennaPower*)antenna_powers + first_power,
+                                         independent_samples(link, observations));
 
     const Real* weights = shrinkage_space().weights;
     residuals += Offset(blockIdx.x) * link.samples() * ANTENNAS;

@@ -42,9 +42,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, single ? 2 : 1)
                     Real* antenna_powers) {
     __shared__ Pair staged[most_observations * most_pilots * per_block / 2];
     const int pairs = ceil_div(link.window_blocks, 2);
-    const int slot = blockIdx.x / pairs / link.windows;
-    const int window = blockIdx.x / pairs % link.windows;
-    const int lower_block = blockIdx.x % pairs;
+    const int number = gridDim.x - 1 - blockIdx.x;  // the cache still has the last pilots
+    const int slot = number / pairs / link.windows;
+    const int window = number / pairs % link.windows;
+    const int lower_block = number % pairs;
     const int upper_block = link.window_blocks - 1 - lower_block;
     const Rows own = own_rows(link, window, 1);
     if (!own.has(lower_block) && !own.has(upper_block)) return;

@@ -8,7 +8,9 @@
 struct Profile {
     Real noise, shift;
     Real structured;  // 1 or 0
-    Real overlap;     // its part of that in `independent_samples`
+    // Its part of that in `independent_samples`: as a mean over a window's blocks, and for each of
+    // the lower half.
+    Real overlap, overlaps[WINDOW / 2];
     Real powers[2][MOST_DELAYS];
 };
 
@@ -131,6 +133,15 @@ DEVICE void through(const Link& link, const Cx* suppressor, const Cx* const (&ve
     }
 }
 
+// Of one of the allocation's blocks.
+DEVICE Real independent_samples(const Link& link, const Profile* profiles, int block) {
+    const int place = link.block_in_window(block);
+    const int lower = least(place, link.window_blocks - 1 - place);
+    auto overlap = [&](int n) { return profiles[n].overlaps[lower]; };
+    return link.independent_samples(sum_of<1>(link.observations, overlap));
+}
+
+// Their harmonic mean over a window.
 DEVICE Real independent_samples(const Link& link, const Profile* profiles) {
     auto overlap = [&](int n) { return profiles[n].overlap; };
     return link.independent_samples(sum_of<1>(link.observations, overlap));

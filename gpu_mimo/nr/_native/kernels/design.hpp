@@ -42,21 +42,21 @@ class ResidualDesigner {
                 for (int k = 0; k < pilots; ++k) out[odd * pilots + k] = row[k] * root_half<double>;
             }
         }
-        job.overlap[item] = overlap();
+        for (int block = 0; block < link.window_blocks; ++block)
+            job.overlap[item * link.window_blocks + block] = overlap(block);
     }
 
   private:
     const Matrix estimators = {scratch, count, pilots};
     const Matrix excess = {scratch, pilots, pilots};  // of what is explained over the identity
 
-    // The squared inner products of the rows within a block, as a mean over the blocks.
-    double overlap() const {
-        double sum = 0;
-        for (int row = 0; row < pilots; ++row) {
-            const int first = row / link.per_block * link.per_block;
+    // The squared inner products of a block's rows.
+    double overlap(int block) const {
+        const int first = block * link.per_block;
+        double sum = link.per_block;
+        for (int row = first; row < first + link.per_block; ++row)
             for (int other = first; other < row; ++other) sum += 2 * squared_product(row, other);
-        }
-        return (sum + pilots) / link.window_blocks;
+        return sum;
     }
 
     double squared_product(int row, int other) const {

@@ -41,16 +41,18 @@ class BoundEstimator {
     void leave_residuals(Complex<T> values, Doubles peak, Doubles paths, Doubles estimators,
                          ComplexOut<T> residuals, Array<double> independent) const {
         const int pilots = link_.window_pilots();
+        const int blocks = link_.window_blocks;
         std::vector<T> filters(observations_in(peak) * pilots * pilots);
-        std::vector<double> overlap(observations_in(peak));
+        std::vector<double> overlap(observations_in(peak) * blocks);
         const ResidualDesignJob<T> design = {&link_, paths.data(), estimators.data(),
                                              filters.data(), overlap.data()};
-        run_kernel(kernels_.design_residuals, design, overlap.size(),
+        run_kernel(kernels_.design_residuals, design, observations_in(peak),
                    threads(work_on(paths.size())));
-        for (std::size_t slot = 0; slot < peak.size(); ++slot) {
-            auto overlap_of = [&](int n) { return overlap[slot * link_.observations + n]; };
+        for (Index at = 0; at < Index(independent.size()); ++at) {
+            const double* first = &overlap[at / blocks * link_.observations * blocks + at % blocks];
+            auto overlap_of = [&](int observation) { return first[observation * blocks]; };
             const double sum = rules::sum_of(link_.observations, overlap_of);
-            independent.data()[slot] = link_.independent_samples(sum);
+            independent.data()[at] = link_.independent_samples(sum);
         }
         filter(filters, values, peak.data(), residuals);
     }

@@ -50,7 +50,7 @@ struct ResidualDesignJob {
     const void* link;
     const double *paths, *estimators;
     T* filters;
-    double* overlap;  // by observation; see `independent_samples` in Link
+    double* overlap;  // (slot, observation, block of a window); see `independent_samples` in Link
 };
 
 template <class T>
