@@ -9,6 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from channels import CARRIER_HZ
 from sionna.phy import SPEED_OF_LIGHT, config, nr
@@ -19,6 +20,8 @@ from uplink import A, B, Case, noisy, threshold, through
 
 import gpu_mimo as gm
 from gpu_mimo._cli.plots import figure
+from gpu_mimo._simulation import uplink as simulated
+from gpu_mimo._simulation.slots import gaussian
 from gpu_mimo.sionna._pilots import receiver_for
 
 # Each with an SNR near which to look for our threshold.
@@ -235,6 +238,33 @@ def own_speed(rounds: int) -> None:
         )
 
 
+def from_samples(prbs: int, antennas: int, layers: int, snr_db: float, rounds: int) -> float:
+    """``receive_samples`` on a recording of two slots, over ``receive`` on its grid."""
+    rng = np.random.default_rng(0)
+    users = [gm.nr.User([port], "16qam") for port in range(layers)]
+    receiver = gm.nr.Receiver(users, prbs, simulated.dmrs_for(layers))
+    sent = simulated.send(rng, receiver, antennas, snr_db)
+    length = round(sent.sample_rate * simulated.SLOT_SECONDS)
+    recording = gaussian(rng, antennas, 2 * length)
+    burst = sent.samples[:, sent.start :][:, : length + length // 14]
+    recording[:, length // 3 :][:, : burst.shape[1]] = burst
+    radio = (sent.sample_rate, simulated.CARRIER_HZ)
+    calls: dict[str, Callable[[], Any]] = {
+        "grid": partial(llrs, receiver, sent.grid(prbs)),
+        "samples": lambda: receiver.receive_samples(recording, *radio).llrs,
+    }
+    seconds = interleaved(calls, rounds)
+    return seconds["samples"] / seconds["grid"]
+
+
+def speed_from_samples(rounds: int) -> None:
+    widths = (4, 24, 106, 273)
+    print_header(["antennas x layers", "SNR, dB", *(f"{prbs} blocks" for prbs in widths)])
+    for antennas, layers, snr_db in (64, 8, 0), (16, 4, 5), (16, 4, -5), (4, 1, 5):
+        ratios = (from_samples(prbs, antennas, layers, snr_db, rounds) for prbs in widths)
+        print_row(f"{antennas}x{layers}", snr_db, *(f"{ratio:.1f}" for ratio in ratios))
+
+
 def speed_beside_sionna(rounds: int) -> None:
     titles = ["blocks", "gpu_mimo", "Sionna", "ratio", "our `LinearDetector`", "Sionna's", "ratio"]
     print_header(titles)
@@ -302,6 +332,7 @@ def main() -> None:
             conformance()
         if args.only in (None, "speed"):
             own_speed(21)
+            speed_from_samples(21)
         if args.only in (None, "sionna"):
             speed_beside_sionna(7)
         if args.only in (None, "bits"):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.cuda.backend import CudaBackend
+from .._backends.native.backend import NativeBackend
 from .._backends.placement import Placement
 from .._core.arrays import complex_dtype, module_of
 from .._core.threads import fft_threads, serial_blas
@@ -16,6 +17,7 @@ from .._core.transfer import current_lane
 from .._core.types import Array
 from ._cuda.guard import has_search
 from ._cuda.recording import CudaRecording
+from ._native.recording import NativeRecording
 from ._radio._acquisition import Acquired, Wanted, acquire, occurrences
 from ._radio._recording import Recording
 from ._radio._tuner import Tuning
@@ -34,6 +36,12 @@ class Searcher(NamedTuple):
         fits = has_search(backend, self.tuning.timing(0), complex_dtype(samples.dtype))
         return backend if fits else None
 
+    def _without_cuda(self, samples: Array) -> Recording:
+        backend = self.placement.backend
+        if isinstance(backend, NativeBackend) and module_of(samples) is np:
+            return NativeRecording(backend, samples)
+        return Recording(samples)
+
     @contextmanager
     def _opened(self, samples: Array, span: range | None = None) -> Iterator[Recording]:
         """``samples (antenna, time)``, of which only a ``span`` may be needed."""
@@ -41,7 +49,7 @@ class Searcher(NamedTuple):
         backend = self._kernels(samples)
         with np.errstate(all="ignore"), serial_blas(), fft_threads(self.placement.request.threads):
             if backend is None:
-                yield Recording(samples)
+                yield self._without_cuda(samples)
                 return
             lane = current_lane(backend.xp)
             with lane if module_of(samples) is np else nullcontext():  # which waits for the uploads

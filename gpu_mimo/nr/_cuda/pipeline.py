@@ -20,13 +20,13 @@ from ..._core.constants import constant
 from ..._core.layout import layout_of
 from ..._core.types import Array, Module
 from .._estimation._pilots import mending_filters
+from .._radio._recording import roots
 from .._rules import settings
 from .._rules.settings import Frame
 from .._setup._link import Link, Reception
 from .._standard._allocation import BLOCK
 from . import buffers, gram, programs
 from .arena import Arena
-from .fft import roots
 from .launches import Launch, launch_of, run
 from .programs import THREADS
 

@@ -16,9 +16,8 @@ from ..._core.arrays import is_ready, module_of, ready
 from ..._core.constants import constant
 from ..._core.transfer import Lane
 from ..._core.types import Array
-from .._radio._recording import Cut, Recording
+from .._radio._recording import Cut, Recording, roots
 from . import programs
-from .fft import roots
 from .launches import launch
 from .programs import THREADS
 

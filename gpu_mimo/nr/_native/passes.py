@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,12 @@ from ..._backends.native.backend import NativeBackend
 from ..._core.arrays import ready
 from ..._core.backend import Detected, Spec
 from ..._core.types import Array
-from .. import _rules
 from .._chain import Passes
-from .._data import _gain, _tracking, _verdict
+from .._data import _tracking, _verdict
 from .._data._equalizer import Scene
-from .._estimation import _antennas, _delay, _doppler, _presence
-from .._rules import settings
-from .._setup import _windows
 from .._setup._link import Link
 from .estimation import NativePilotPasses, indices
-
-
-@cache
-def _kernels_of(module: Any) -> Any:
-    estimation = (_windows, _delay, _antennas, _presence, _doppler)
-    module.uplink.set_constants(_rules.constants(settings, *estimation, _gain, _tracking, _verdict))
-    return module.uplink
+from .kernel_module import kernels_of
 
 
 class NativePasses(NativePilotPasses, Passes):
@@ -35,7 +24,7 @@ class NativePasses(NativePilotPasses, Passes):
 
     def __init__(self, backend: NativeBackend) -> None:
         super().__init__(backend)
-        self._kernels = _kernels_of(backend.module)
+        self._kernels = kernels_of(backend.module)
         self._machine = (backend.isa, backend.threads)
 
     def equalize(self, link: Link, scene: Scene, spec: Spec, weights: Array) -> Detected:

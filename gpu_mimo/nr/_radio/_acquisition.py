@@ -65,9 +65,10 @@ def _check_start(wanted: Wanted, available: int) -> None:
 
 def _band_cut(timing: Timing, allocation: Allocation, reference: Reference, start: int) -> Cut:
     """The reference's band in its DMRS symbols; and then in others, if those hold few values."""
-    others = [symbol for symbol in allocation.symbols if symbol not in reference.symbols]
-    wanted = max(math.ceil(_ENOUGH_VALUES / len(reference.bins)), len(reference.symbols))
-    symbols = np.array([*reference.symbols, *others][:wanted])
+    with_dmrs = reference.symbols.tolist()
+    others = [symbol for symbol in allocation.symbols if symbol not in with_dmrs]
+    wanted = max(math.ceil(_ENOUGH_VALUES / len(reference.bins)), len(with_dmrs))
+    symbols = np.array([*with_dmrs, *others][:wanted])
     return Cut(
         firsts=start + timing.starts[symbols] - timing.advance,
         size=timing.size,
@@ -80,10 +81,11 @@ def _band_cut(timing: Timing, allocation: Allocation, reference: Reference, star
 
 def _on_host(recording: Recording, cuts: Sequence[Cut]) -> list[Array]:
     """The cuts' spectra, after one wait, with each antenna's peak at 1 so that powers fit."""
-    spectra = [recording.spectra(cut) for cut in cuts]
-    joined = move(recording.xp.concatenate([each.reshape(-1) for each in spectra]), np)
-    parts = np.split(joined, np.cumsum([each.size for each in spectra])[:-1])
-    found = [part.reshape(each.shape) for part, each in zip(parts, spectra, strict=True)]
+    found = [recording.spectra(cut) for cut in cuts]
+    if recording.xp is not np:
+        joined = move(recording.xp.concatenate([each.reshape(-1) for each in found]), np)
+        parts = np.split(joined, np.cumsum([each.size for each in found])[:-1])
+        found = [part.reshape(each.shape) for part, each in zip(parts, found, strict=True)]
     peaks = np.max([abs(each).max(axis=(0, 2), keepdims=True) for each in found], axis=0)
     scales = 1 / np.maximum(peaks, np.finfo(peaks.dtype).tiny)
     return [each * scales for each in found]
@@ -146,7 +148,12 @@ def acquire(
     guess = wanted.guess if wanted.start is None else wanted.start
     tried = wanted.tried
     if guess is None:
-        guess = _search.likeliest_start(recording, timing, reference, _search.glance_of(*place))
+        glance = _search.glance_of(*place)
+        guess = _search.start_at_a_glance(recording, timing, glance)
+        if guess is None:
+            guess = _search.likeliest_start(recording, timing, reference)
+        elif len(allocation.occasions) > 1:
+            reference = _search.thinned(reference, glance, recording.antennas)
         tried = _search.trials(recording, timing, reference)
 
     def look(start: int) -> list[Array]:

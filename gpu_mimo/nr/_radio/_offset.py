@@ -83,8 +83,10 @@ def _by_halves(band: Array, whole: Array, reference: Reference, seen: Sighting) 
     bins = band.shape[-1]
     # Half a sample on, the band's own samples lie evenly about the middle of the window.
     half_a_sample = np.exp(1j * np.pi * np.arange(bins) / bins).astype(band.dtype)
-    first_half = fft.ifft(band * half_a_sample)[..., : bins // 2]
-    early = _correlations(fft.fft(first_half, bins) * half_a_sample.conj(), reference, seen)
+    first_half = fft.ifft(band * half_a_sample, workers=1)[..., : bins // 2]
+    early = _correlations(
+        fft.fft(first_half, bins, workers=1) * half_a_sample.conj(), reference, seen
+    )
     late = whole - early
     turn = (late * early.conj()).sum()
     spread = (power(early) + power(late)).sum()
@@ -93,8 +95,8 @@ def _by_halves(band: Array, whole: Array, reference: Reference, seen: Sighting) 
 
 def _by_prefixes(spectra: Array, timing: Timing) -> _Measure:
     """A signal turns by 2 pi x its offset between a prefix and its original."""
-    prefixes, originals = np.split(spectra, 2)
-    level = (power(prefixes) + power(originals)).mean(axis=0) / 2 + 1e-30
+    prefixes, originals = spectra.reshape(2, -1, *spectra.shape[1:])
+    level = power(spectra).mean(axis=0) + 1e-30
     turn = complex(((originals * prefixes.conj()).mean(axis=0) / level).mean())
     likeness = min(abs(turn) ** 2, 1 - 1e-6) + 1e-30
     symbols, antennas, bins = prefixes.shape

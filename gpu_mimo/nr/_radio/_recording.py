@@ -1,4 +1,4 @@
-"""A recording, and the two passes over its samples, as array code. ``_cuda`` has them compiled."""
+"""A recording, and the two passes over its samples, as array code. Back ends compile them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.arrays import complex_dtype, fft_of, module_of, power
 from ..._core.constants import constant
 from ..._core.pairs import widened
-from ..._core.types import Array
+from ..._core.types import Array, Module
 from .._standard._allocation import BLOCK, pilot_pattern
 
 CLIP_LEVEL = 2.5
@@ -51,6 +51,19 @@ def steering(dmrs_type: int, blocks: int, lags: Lags, dtype: np.dtype[Any]) -> A
     """(pilot, lag): what brings a CDM group's pilots into phase at each lag."""
     pilots = (BLOCK * np.arange(blocks)[:, None] + pilot_pattern(dmrs_type)).ravel()
     return np.exp(2j * np.pi * np.outer(pilots, lags.times)).astype(dtype)
+
+
+def steering_for(
+    cut: Cut, declared: Array, dmrs_type: int, lags: Lags, dtype: np.dtype[Any], xp: Module
+) -> Array:
+    """For a cut whose bins are the pilots of the ``declared`` groups."""
+    blocks = len(cut.bins) // len(declared) // len(pilot_pattern(dmrs_type))
+    return constant(xp, steering, dmrs_type, blocks, lags, dtype)
+
+
+def roots(size: int, dtype: np.dtype[Any]) -> Array:
+    """Of unity, for a kernel's transform."""
+    return np.exp(-2j * np.pi * np.arange(size) / size).astype(dtype)
 
 
 def levelled(pilots: Array) -> Array:
@@ -160,8 +173,7 @@ class Recording:
         """See the function. The cut has a window for each DMRS symbol of each hop, in turn."""
         symbols = len(cut.factors)
         hops = len(cut.firsts) // symbols
-        blocks = len(cut.bins) // len(declared) // len(pilot_pattern(dmrs_type))
-        table = constant(self.xp, steering, dmrs_type, blocks, lags, self.dtype)
+        table = steering_for(cut, declared, dmrs_type, lags, self.dtype, self.xp)
         found = self.xp.empty((hops, 2, lags.number), np.finfo(self.dtype).dtype)
         antennas = self.antennas_in(cut)
         hop_bytes = symbols * antennas * len(cut.bins) * self.dtype.itemsize

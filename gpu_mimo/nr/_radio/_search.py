@@ -12,7 +12,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,9 @@ _MOST_SYMBOLS = 4
 _GLANCE_BLOCKS = 16
 _GLANCE_ANTENNAS = 2
 _GLANCE_SYMBOLS = 2
+_SURE_ANTENNAS = 16
+"""If a glance is sure of a slot, so many are enough for its timing and for several DMRS' offset."""
+_KEPT_REFERENCES = 160  # a frame's slots at 120 kHz spacing, and a glance at each
 _HOPS = 8
 """To a symbol. The best window then misses the prefix by at most 3% of a symbol."""
 _NARROW_HOPS = 16
@@ -118,6 +121,7 @@ class _Stretch(NamedTuple):
     both: _Peak
 
 
+@lru_cache(maxsize=_KEPT_REFERENCES)
 def _reference(
     allocation: Allocation, first_bin: int, slot: int, blocks: int, symbols: int, antenna_step: int
 ) -> Reference:
@@ -178,8 +182,8 @@ def _stretches(
     hops = range(starts.start - hop, starts.stop, hop)
     in_stretch = timing.length // (2 * hop)
     at_once = max(recording.hops_at_once // in_stretch, 1) * in_stretch
-    for index in range(0, len(hops), at_once):
-        firsts = np.array(hops[index : index + at_once])
+
+    def among(firsts: Array) -> Iterator[_Stretch]:
         cut = Cut(
             firsts=np.add.outer(firsts, timing.starts[reference.symbols]).ravel(),
             size=timing.size,
@@ -194,6 +198,10 @@ def _stretches(
             own, both = found[part].swapaxes(0, 1)
             times = np.add.outer(firsts[part], advances)
             yield _Stretch(_peak(own, times, both), _peak(both, times, both))
+
+    for index in range(0, len(hops), at_once):
+        batch = hops[index : index + at_once]
+        yield from among(np.arange(batch.start, batch.stop, batch.step))
 
 
 def _peak(curve: Array, starts: Array, both: Array) -> _Peak:
@@ -224,16 +232,24 @@ def _most_repeats(recording: Recording, reference: Reference) -> int:
     return len(range(0, recording.antennas, reference.antenna_step)) * len(reference.symbols)
 
 
-def likeliest_start(
-    recording: Recording, timing: Timing, reference: Reference, glance: Reference
-) -> int:
-    """A GPU skips the ``glance``, since it would have to wait to see whether that was enough."""
-    if recording.xp is np:
-        own, both = _strongest(_stretches(recording, timing, glance, _HOPS))
-        chance = glance.chance(own.share, len(glance.symbols))  # as if the antennas were one
-        is_sure = chance * trials(recording, timing, glance) < _BEYOND_DOUBT
-        if is_sure and both.share < _BETTER_FIT * own.both:
-            return int(own.start)
+def start_at_a_glance(recording: Recording, timing: Timing, glance: Reference) -> int | None:
+    """None unless it is sure. A GPU skips it, since it would have to wait to see that."""
+    if recording.xp is not np:
+        return None
+    own, both = _strongest(_stretches(recording, timing, glance, _HOPS))
+    chance = glance.chance(own.share, len(glance.symbols))  # as if the antennas were one
+    is_sure = chance * trials(recording, timing, glance) < _BEYOND_DOUBT
+    return int(own.start) if is_sure and both.share < _BETTER_FIT * own.both else None
+
+
+def thinned(reference: Reference, glance: Reference, antennas: int) -> Reference:
+    """With fewer antennas, among which are those of a ``glance`` that was sure."""
+    least = max(math.ceil(antennas / _SURE_ANTENNAS), reference.antenna_step)
+    steps = (step for step in range(least, 2 * least) if glance.antenna_step % step == 0)
+    return reference._replace(antenna_step=next(steps, reference.antenna_step))
+
+
+def likeliest_start(recording: Recording, timing: Timing, reference: Reference) -> int:
     peaks = _strongest(_thoroughly(recording, timing, reference))
     return _start_of(peaks, timing, reference, _most_repeats(recording, reference))
 

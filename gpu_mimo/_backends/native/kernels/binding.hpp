@@ -95,6 +95,11 @@ void share_out(void (*kernel)(const Work&, Queue&, void*), const Work& job, Inde
     run_in_parallel(threads, [&](int seat) { kernel(job, queue, scratch + seat * bytes); });
 }
 
+template <class Work>
+void run_kernel(const Kernel<Work>& kernel, const Work& job, Index count, int threads) {
+    share_out(kernel.run, job, count, threads, kernel.bytes(job));
+}
+
 // The same for work that needs no vectors: calls work(item).
 template <class Work>
 void in_parallel(Index count, int threads, const Work& work) {

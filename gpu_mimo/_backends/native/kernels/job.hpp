@@ -44,6 +44,12 @@ static inline Index claim(Queue& queue) {
     return __atomic_fetch_add(&queue.next, queue.step, __ATOMIC_RELAXED);
 }
 
+template <class Work>
+struct Kernel {
+    std::size_t (*bytes)(const Work&);  // of scratch, for each thread
+    void (*run)(const Work&, Queue& items, void* scratch);
+};
+
 // For the jobs of successive symbols, whose channels are mixes of the same ones at the pilots.
 template <class T>
 struct Interpolation {

@@ -1,11 +1,11 @@
-// The array code's constants, under its names. nr/_native/passes.py sets them before any kernel
-// runs.
+// The array code's constants, under its names. nr/_native/kernel_module.py sets them before any
+// kernel runs.
 #pragma once
 
 // clang-format off
 #define GM_CONSTANTS(X)                                                                            \
-    /* _windows.py */                                                                              \
-    X(PREFIX) X(PRIOR_CENTRE) X(PRIOR_DECAY)                                                       \
+    /* _recording.py and _windows.py */                                                            \
+    X(CLIP_LEVEL) X(PREFIX) X(PRIOR_CENTRE) X(PRIOR_DECAY)                                                       \
     /* _delay.py */                                                                                \
     X(ITERATIONS) X(LEAST_NOISE) X(NOTHING) X(STRONG_PATH) X(CLEAR_PATH) X(EARLY_MARGIN)           \
     X(LIKELY_PATH) X(LEAST_GUESS) X(SCEPTICISM) X(FASTEST_DECAY) X(NOISE_STEP)                     \

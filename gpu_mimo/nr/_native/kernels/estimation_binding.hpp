@@ -9,11 +9,6 @@ namespace {
 
 using Bytes = Array<const std::uint8_t>;
 
-template <class Work>
-void run_kernel(const Kernel<Work>& kernel, const Work& job, Index count, int threads) {
-    share_out(kernel.run, job, count, threads, kernel.bytes(job));
-}
-
 // A receiver's settings, for a number of antennas and a machine.
 template <class T>
 class BoundEstimator {

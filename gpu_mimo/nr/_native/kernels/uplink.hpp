@@ -4,6 +4,7 @@
 #include "design.hpp"
 #include "equalizer.hpp"
 #include "filtering.hpp"
+#include "matching.hpp"
 #include "power_sums.hpp"
 #include "tracking.hpp"
 #include "verdict.hpp"
@@ -24,6 +25,8 @@ constexpr Kernel<Work> kernel_of = {
 
 template <class T>
 constexpr UplinkKernels<T> uplink = {
+    kernel_of<Transformer<T>, TransformJob<T>>,
+    kernel_of<Matcher<T>, MatchJob<T>>,
     observe<T>,
     kernel_of<Correlator<T>, CorrelateJob<T>>,
     kernel_of<Learner, LearnJob>,

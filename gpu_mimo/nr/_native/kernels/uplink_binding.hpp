@@ -4,6 +4,7 @@
 #include "binding.hpp"
 #include "data_binding.hpp"
 #include "estimation_binding.hpp"
+#include "recording_binding.hpp"
 
 namespace gm {
 namespace {
@@ -104,6 +105,7 @@ void bind_uplink(nb::module_& module) {
                array("data_symbols"), array("channel"), array("weights"), array("sigma"),
                array("antenna_weights"), array("whitener"), array("coloured"), array("symbols"),
                array("lost"), array("deviation"));
+    bind_cut<T>(module);
     bind_estimator<T>(module);
     bind_detections<T>(module);
 }

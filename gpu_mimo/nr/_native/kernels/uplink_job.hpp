@@ -15,6 +15,35 @@ struct SlotGrid {
     int antennas;
 };
 
+// See Cut in nr/_radio/_recording.py. A signal is one antenna in one window.
+template <class T>
+struct Cut {
+    const T* samples;
+    Index antenna_stride, length, windows;
+    int antennas, size, bins, factor_rows;
+    const Index* firsts;
+    const std::int32_t* places;  // of the bins, in the transform's order
+    const T *roots, *factors, *taper;
+    bool tamed;
+};
+
+template <class T>
+struct TransformJob {
+    Cut<T> cut;
+    bool as_grid;  // (window, bin, antenna), and not (window, antenna, bin)
+    T* out;
+};
+
+template <class T>
+struct MatchJob {
+    Cut<T> cut;
+    int groups, lags;
+    int hops_together;  // whose signals fill whole vectors
+    const bool* declared;
+    const T* steering;
+    T* shares;
+};
+
 template <class T>
 struct ObserveJob {
     SlotGrid<T> grid;
@@ -168,14 +197,10 @@ struct SettleJob {
     T *symbols, *deviation;
 };
 
-template <class Work>
-struct Kernel {
-    std::size_t (*bytes)(const Work&);  // of scratch, for each thread
-    void (*run)(const Work&, Queue& items, void* scratch);
-};
-
 template <class T>
 struct UplinkKernels {
+    Kernel<TransformJob<T>> transform;
+    Kernel<MatchJob<T>> match;
     void (*observe)(const ObserveJob<T>&, Queue& blocks, void* scratch);
     Kernel<CorrelateJob<T>> correlate;
     Kernel<LearnJob> learn;
