@@ -65,9 +65,10 @@ def independent_samples(filters: Array, per_block: int, occasions: int) -> Array
 def _steadied(level: Array, samples: Array) -> Array:
     """Draw the blocks' levels towards their mean, as far as chance explains their differences."""
     xp = module_of(level)
-    mean = level.mean(axis=1, keepdims=True)
-    chance = mean**2 / samples
-    seen = ((level - mean) ** 2).mean(axis=1, keepdims=True)
+    blocks = level.shape[-1]
+    mean = level.sum(axis=-1, keepdims=True) / blocks
+    chance = blocks * mean**2 / samples
+    seen = ((level - mean) ** 2).sum(axis=-1, keepdims=True)
     steadied = level + (mean - level) * xp.minimum(chance / (seen + 1e-300), 1)
     return xp.maximum(steadied, LEAST_LEVEL)
 
@@ -101,8 +102,7 @@ def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturb
     """Each block's, with a whitener if interference is to be rejected."""
     moments = residuals.moments
     samples = residuals.independent[:, None] * residuals.values.shape[-1]
-    unweighted = _steadied(residuals.power, samples)
-    level = _steadied(moments.level, samples)
+    unweighted, level = _steadied(backend.xp.stack([residuals.power, moments.level]), samples)
     if not reject or _known_to_be_none(moments.coloured):
         return Disturbance(unweighted, level, whitener=None, coloured=None)
 
@@ -117,11 +117,11 @@ def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturb
 
 def _strong_interferers(backend: Backend, windows: Windows, residuals: Residuals) -> Array | None:
     """(slot, window, antenna, antenna): whiteners against them; None if there surely are none."""
+    if _known_to_be_none(residuals.moments.coloured):
+        return None
     xp = backend.xp
     members = xp.asarray(windows.members(1))
     suspected = xp.take(residuals.moments.coloured, members, axis=1).any(axis=2)
-    if _known_to_be_none(suspected):
-        return None
     among = _among(suspected)
     slots = xp.broadcast_to(xp.arange(len(suspected))[:, None], suspected.shape)[among]
     blocks = xp.broadcast_to(members, (*suspected.shape, windows.size))[among]

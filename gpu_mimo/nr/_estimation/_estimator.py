@@ -28,7 +28,7 @@ def _residuals(passes: PilotPasses, link: Link, seen: Observations, paths: Paths
     xp = module_of(seen.values)
     slots, *_, antennas = seen.values.shape
     values, in_window = passes.leave_residuals(link, seen, paths)
-    independent = 1 / (1 / in_window).mean(axis=1)
+    independent = link.windows.size / (1 / in_window).sum(axis=1)
     values = values.reshape(slots, len(link.allocation.blocks), -1, antennas)
 
     weights = xp.ones((slots, antennas), values.real.dtype)
@@ -40,7 +40,7 @@ def _residuals(passes: PilotPasses, link: Link, seen: Observations, paths: Paths
         unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
         values *= weights[:, None, None]
     sums = passes.power_sums(values)
-    by_block = xp.take(in_window, xp.asarray(link.windows.rows(1)), axis=1)
+    by_block = xp.take(in_window, xp.asarray(link.windows.places), axis=1)
     moments = shrinkage.judge(sums, values.shape[2], by_block)
     total = sums.trace if unweighted is None else unweighted
     mean_power = total / (values.shape[2] * sums.live)

@@ -89,6 +89,8 @@ class Windows:
         """Each window's first block."""
         self.owners = np.clip((np.arange(blocks) - MARGIN) // HOP, 0, self.count - 1)
         """For each block, the window that estimates it."""
+        self.places = np.arange(blocks) - self.starts[self.owners]
+        """For each block, which block it is of that window."""
         self._blocks = blocks
 
     def members(self, per_block: int) -> Array:
@@ -97,8 +99,7 @@ class Windows:
 
     def rows(self, per_block: int) -> Array:
         """For each row of the allocation, which row it is of the window that estimates it."""
-        first_rows = per_block * (np.arange(self._blocks) - self.starts[self.owners])
-        return (first_rows[:, None] + np.arange(per_block)).ravel()
+        return (per_block * self.places[:, None] + np.arange(per_block)).ravel()
 
     def stride(self, columns: int) -> int:
         """Paths are learnt from every so many windows, if each gives ``columns`` snapshots."""

@@ -31,13 +31,15 @@ class Trellis {
 
     const Timetable& times;
     int line[MOST_SYMBOLS];
-    double costs[MOST_SYMBOLS][angles] = {}, refinements[MOST_SYMBOLS][angles] = {};
+    // An angle costs the symbol's evidence times the log of its misfit over that on the line.
+    double misfits[MOST_SYMBOLS][angles], evidence[MOST_SYMBOLS] = {};
+    double refinements[MOST_SYMBOLS][angles] = {};
 
   public:
     Trellis(const Timetable& timetable, double drift) : times(timetable) {
         for (int symbol = 0; symbol < times.symbols; ++symbol) {
             line[symbol] = rules::angle_on_line(drift, times.lag(symbol));
-            if (times.has_dmrs(symbol)) std::fill_n(costs[symbol] + 1, angles - 1, FORBIDDEN);
+            std::fill_n(misfits[symbol], angles, 1);
         }
     }
 
@@ -47,10 +49,10 @@ class Trellis {
             const int scored = (angle + line[symbol]) & (angles - 1);
             return rules::Score{row.misfit[scored], row.torque[scored], row.inertia[scored]};
         };
-        const double on_line = score_at(0).refined_misfit(row.evidence);
+        evidence[symbol] = row.evidence;
         for (int angle = 0; angle < (times.has_dmrs(symbol) ? 1 : angles); ++angle) {
             const rules::Score score = score_at(angle);
-            costs[symbol][angle] = row.evidence * log(score.refined_misfit(row.evidence) / on_line);
+            misfits[symbol][angle] = score.refined_misfit(row.evidence);
             refinements[symbol][angle] = score.refinement();
         }
     }
@@ -84,10 +86,18 @@ class Trellis {
     }
 
   private:
+    double cost(int symbol, int angle) const {
+        if (times.has_dmrs(symbol)) return angle ? FORBIDDEN : 0;
+        return evidence[symbol] * log(misfits[symbol][angle] / misfits[symbol][0]);
+    }
+
     bool could_repay_a_step() const {
         double saving = 0;
-        for (int symbol = 0; symbol < times.symbols; ++symbol)
-            saving -= *std::min_element(costs[symbol], costs[symbol] + angles);
+        for (int symbol = 0; symbol < times.symbols; ++symbol) {
+            const double* row = misfits[symbol];
+            const int best = std::min_element(row, row + angles) - row;
+            saving -= std::min(cost(symbol, best), 0.0);
+        }
         return saving >= STEP_COST;
     }
 
@@ -97,7 +107,7 @@ class Trellis {
         for (int n = 0; n < 2 * angles; ++n)
             step_costs[n] = rules::step_cost(rules::step_between(0, n));
         double totals[MOST_SYMBOLS][angles];
-        std::copy_n(costs[0], angles, totals[0]);
+        for (int angle = 0; angle < angles; ++angle) totals[0][angle] = cost(0, angle);
         for (int symbol = 1; symbol < times.symbols; ++symbol) {
             double best[angles];
             std::fill_n(best, angles, INFINITY);
@@ -106,7 +116,7 @@ class Trellis {
                 for (int to = 0; to < angles; ++to)
                     best[to] = std::min(best[to], totals[symbol - 1][from] + onwards[to]);
             }
-            for (int to = 0; to < angles; ++to) totals[symbol][to] = best[to] + costs[symbol][to];
+            for (int to = 0; to < angles; ++to) totals[symbol][to] = best[to] + cost(symbol, to);
         }
         for (int symbol = times.symbols - 1; symbol >= 0; --symbol) {
             double* total = totals[symbol];

@@ -23,6 +23,9 @@ constexpr Real tiny = DBL_MIN;
 #define UNROLLED
 #define LOADS_IN_FLIGHT
 
+// The library's are calls. Like them, these pass over a NaN.
+DEVICE Real fmin(Real a, Real b) { return b < a || a != a ? b : a; }
+DEVICE Real fmax(Real a, Real b) { return b > a || a != a ? b : a; }
 DEVICE int least(int a, int b) { return a < b ? a : b; }
 DEVICE Real squared(Real x) { return x * x; }
 DEVICE Real reciprocal(Real x) { return 1 / x; }
