@@ -9,6 +9,7 @@ namespace {
 
 // What a symbol costs the kernels that look at each, in complex multiplications.
 constexpr double work_per_symbol = 30;
+constexpr double work_per_angle = 6;  // the same for each angle that the tracker tries
 
 // Holds detected symbols for the kernels that judge them. Python keeps the arrays alive.
 template <class T>
@@ -18,6 +19,7 @@ class BoundDetections {
                     Array<const T> deviation, Array<const bool> is_data, Doubles units,
                     Doubles tops)
         : kernels_(kernels_for<T>(isa).uplink),
+          limit_(limit),
           threads_(threads_for(work_per_symbol * symbols.size(), limit)),
           slots_(symbols.shape(0)),
           rows_(symbols.shape(0) * symbols.shape(1)) {
@@ -35,7 +37,7 @@ class BoundDetections {
 
     // See nr/_data/_gain.py. Returns whether any is other than 1.
     bool gains(int stride, Array<T> gains) const {
-        for_each_layer([&](Index slot, int layer, Index own) {
+        for_each_layer(threads_, [&](Index slot, int layer, Index own) {
             rules::Loudness whole = {};
             double levels[MOST_SYMBOLS];
             for (int row = 0; row < all_.rows; ++row) {
@@ -65,9 +67,11 @@ class BoundDetections {
             job.cosines[angle] = cos(STEP * angle);
             job.sines[angle] = sin(STEP * angle);
         }
-        share_out(kernels_.score, job, rows_, threads_, 0);
+        const double probes = scores.size() * (all_.subcarriers / stride);
+        const int threads = threads_for(probes * rules::angles * work_per_angle, limit_);
+        share_out(kernels_.score, job, rows_, threads, 0);
 
-        for_each_layer([&](Index slot, int layer, Index own) {
+        for_each_layer(threads, [&](Index slot, int layer, Index own) {
             Trellis trellis(times, has_one_dmrs ? drift_of(times, slot, layer, stride) : 0);
             for (int symbol = 0; symbol < times.symbols; ++symbol) {
                 const Index row = slot * all_.rows + times.row_of(symbol);
@@ -88,7 +92,7 @@ class BoundDetections {
         const TallyJob<T> job = {all_, turns.data(), (double*)tallies.data()};
         share_out(kernels_.tally, job, rows_, threads_, 0);
 
-        for_each_layer([&](Index slot, int layer, Index own) {
+        for_each_layer(threads_, [&](Index slot, int layer, Index own) {
             auto place = [&](int row, int tile) {
                 return ((slot * all_.rows + row) * tiles + tile) * all_.layers + layer;
             };
@@ -129,8 +133,8 @@ class BoundDetections {
   private:
     // Calls work(slot, layer, its number among those of all slots).
     template <class Work>
-    void for_each_layer(Work work) const {
-        in_parallel(slots_ * all_.layers, threads_,
+    void for_each_layer(int threads, Work work) const {
+        in_parallel(slots_ * all_.layers, threads,
                     [&](Index own) { work(own / all_.layers, int(own % all_.layers), own); });
     }
 
@@ -174,7 +178,7 @@ class BoundDetections {
     }
 
     const UplinkKernels<T>& kernels_;
-    const int threads_;
+    const int limit_, threads_;
     const Index slots_, rows_;
     Detections<T> all_ = {};
 };

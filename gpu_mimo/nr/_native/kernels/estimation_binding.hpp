@@ -7,6 +7,9 @@
 namespace gm {
 namespace {
 
+// What an entry costs the steps without vectors, as complex multiplications with them.
+constexpr double work_per_entry = 60;
+
 using Bytes = Array<const std::uint8_t>;
 
 // A receiver's settings, for a number of antennas and a machine.
@@ -58,7 +61,7 @@ class BoundEstimator {
         const Index block_size = Index(link_.samples()) * link_.antennas;
         const Index sampled = slots * link_.sampled_blocks;
         std::vector<rules::AntennaPower> powers(sampled * link_.antennas);
-        in_parallel(sampled, threads(sampled * block_size * work_per_symbol), [&](Index n) {
+        in_parallel(sampled, threads(sampled * block_size * work_per_entry), [&](Index n) {
             const int block = link_.first_sampled + n % link_.sampled_blocks * link_.sampled_step;
             const Index first = (n / link_.sampled_blocks * link_.blocks + block) * block_size;
             measure_antennas(link_, (const T*)(residuals.data() + first),
@@ -87,7 +90,7 @@ class BoundEstimator {
     void dmrs_correlation(Complex<T> channel, Doubles peak, Doubles filtered_noise,
                           ComplexOut<double> correlation) const {
         const Index slot_size = Index(link_.subcarriers()) * link_.layers * link_.columns();
-        const double work = double(channel.size()) / link_.fading_stride * work_per_symbol;
+        const double work = double(channel.size()) / link_.fading_stride * work_per_entry;
         in_parallel(correlation.size(), threads(work), [&](Index own) {
             const Index slot = own / link_.layers;
             const Index first = slot * slot_size + own % link_.layers * link_.columns();
@@ -117,7 +120,7 @@ class BoundEstimator {
         chart.delay_spread = delay_spread.data();
         chart.offset = offset.data();
         chart.doppler = doppler.data();
-        const double work = model_error.size() * link_.layers * work_per_symbol;
+        const double work = model_error.size() * link_.layers * work_per_entry;
         in_parallel(independent.size(), threads(work), [&](Index slot) { chart.run(slot); });
     }
 
