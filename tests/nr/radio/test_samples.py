@@ -131,7 +131,7 @@ def test_memory_does_not_grow_with_the_recording():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert not any(link.errors(slot))
-    assert peaks[2] < 1.1 * peaks[1]
+    assert peaks[2] - peaks[1] < samples.nbytes / 200
 
 
 @pytest.mark.emulated
