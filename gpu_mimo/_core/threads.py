@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -33,11 +33,10 @@ def fft_threads(limit: int | None) -> Iterator[None]:
 
 
 @cache
-def _blas_libraries() -> Any:
-    """Set one by one, since threadpoolctl's own ``limit`` takes a tenth of a narrow slot's time."""
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(internal_api="openblas").lib_controllers
+    return ThreadpoolController().select(internal_api="openblas")
 
 
 @contextmanager
@@ -50,9 +49,8 @@ def serial_blas() -> Iterator[None]:
     if not _holder.acquire(blocking=False):
         yield
         return
-    with ExitStack() as undo:
-        undo.callback(_holder.release)
-        for library in _blas_libraries():
-            undo.callback(library.set_num_threads, library.get_num_threads())
-            library.set_num_threads(1)
-        yield
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _holder.release()
