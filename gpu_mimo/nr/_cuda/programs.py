@@ -47,8 +47,10 @@ _PRELUDE = ("rules.cuh", "link.hpp", "link.cuh")
 
 def _files(*names: str) -> list[Path]:
     """Those that end in .hpp are rules."""
-    folders = {True: _rules.FOLDER, False: _KERNELS}
-    return [folders[name.endswith(".hpp")] / name for name in (*_PRELUDE, *names)]
+    return [
+        (_rules.FOLDER if name.endswith(".hpp") else _KERNELS) / name
+        for name in (*_PRELUDE, *names)
+    ]
 
 
 def _constants(*modules: ModuleType) -> dict[str, Any]:

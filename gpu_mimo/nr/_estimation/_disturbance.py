@@ -102,7 +102,8 @@ def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturb
     """Each block's, with a whitener if interference is to be rejected."""
     moments = residuals.moments
     samples = residuals.independent[:, None] * residuals.values.shape[-1]
-    unweighted, level = _steadied(backend.xp.stack([residuals.power, moments.level]), samples)
+    unweighted = _steadied(residuals.power, samples)
+    level = _steadied(moments.level, samples)
     if not reject or _known_to_be_none(moments.coloured):
         return Disturbance(unweighted, level, whitener=None, coloured=None)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._backends.native.backend import NativeBackend
 from ..._core.arrays import ready
+from ..._core.constants import constant
 from ..._core.types import Array
 from .._radio._recording import Cut, Lags, Recording, roots, steering_for
 from .kernel_module import kernels_of
 
 _RADICES = (4, 2, 3, 5)  # as Fft in kernels/fft.hpp tries them
-_roots = lru_cache(maxsize=16)(roots)
 
 
 @lru_cache(maxsize=64)
@@ -46,7 +46,10 @@ class NativeRecording(Recording):
         )
 
     def _run(self, cut: Cut, use: Callable[[Any], None]) -> bool:
-        """Gives ``use`` the cut as the kernels take it. Returns False if they cannot."""
+        """Gives ``use`` the cut as the kernels take it, while this holds its arrays.
+
+        Returns False if they have no transform for it, as for a single sample.
+        """
         order = places(cut.size)
         if order is None or cut.size == 1:
             return False
@@ -61,7 +64,7 @@ class NativeRecording(Recording):
         arrays = {
             "samples": samples,
             "firsts": firsts,
-            "roots": _roots(cut.size, self.dtype),
+            "roots": constant(np, roots, cut.size, self.dtype),
             "places": order.take(cut.bins, mode="wrap"),
             "factors": ready(cut.factors, self.dtype),
             "taper": None if cut.taper is None else ready(cut.taper, self.dtype),

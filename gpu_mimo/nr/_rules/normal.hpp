@@ -7,7 +7,8 @@
 // Where entry (i, j) of a lower triangle lies.
 DEVICE constexpr int in_triangle(int i, int j) { return i * (i + 1) / 2 + j; }
 
-// With less noise, inner products that matter beside its variance could underflow.
+// About the root of the least normal number, over epsilon. With less noise, inner products that
+// matter beside its variance could underflow.
 template <class Scalar>
 constexpr Scalar least_sigma = Scalar(sizeof(Scalar) == 4 ? 1e-12 : 1e-138);
 

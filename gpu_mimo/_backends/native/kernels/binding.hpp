@@ -103,10 +103,7 @@ void run_kernel(const Kernel<Work>& kernel, const Work& job, Index count, int th
 // The same for work that needs no vectors: calls work(item).
 template <class Work>
 void in_parallel(Index count, int threads, const Work& work) {
-    auto kernel = +[](const Work& each, Queue& items, void*) {
-        for (Index first; (first = claim(items)) < items.count;)
-            for (Index n = first; n < std::min(first + items.step, items.count); ++n) each(n);
-    };
+    auto kernel = +[](const Work& each, Queue& items, void*) { for_each_claimed(items, each); };
     share_out(kernel, work, count, threads, 0);
 }
 

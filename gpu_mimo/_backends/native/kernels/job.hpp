@@ -45,6 +45,12 @@ static inline Index claim(Queue& queue) {
 }
 
 template <class Work>
+static inline __attribute__((always_inline)) void for_each_claimed(Queue& queue, Work work) {
+    for (Index first; (first = claim(queue)) < queue.count;)
+        for (Index i = first; i < first + queue.step && i < queue.count; ++i) work(i);
+}
+
+template <class Work>
 struct Kernel {
     std::size_t (*bytes)(const Work&);  // of scratch, for each thread
     void (*run)(const Work&, Queue& items, void* scratch);

@@ -255,12 +255,6 @@ GM_INLINE int top_level(int bits) { return (1 << most(bits / 2, 1)) - 1; }
 template <class T>
 constexpr T root_half = T(0.70710678118654752440);
 
-template <class Work>
-GM_INLINE void for_each_claimed(Queue& queue, Work work) {
-    for (Index first; (first = claim(queue)) < queue.count;)
-        for (Index i = first; i < least(first + queue.step, queue.count); ++i) work(i);
-}
-
 // Deals out a thread's working memory. With null `memory` it only measures.
 struct Scratch {
     void* memory;

@@ -3,6 +3,7 @@
 // thread to each entry of their filters.
 
 static_assert(DESIGN_DISTANCES * most_pilots <= THREADS && DESIGN_DISTANCES <= THREADS / 32);
+static_assert(MOST_DISTANCES % DESIGN_DISTANCES == 0, "every distance needs a thread block");
 
 // `filters` lack the cover code's phase. `qualities` is (slot, layer, subcarrier of a window).
 extern "C" __global__ void __launch_bounds__(THREADS)

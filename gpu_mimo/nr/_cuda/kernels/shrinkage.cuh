@@ -2,9 +2,12 @@
 
 constexpr int matrix_size = ANTENNAS * ANTENNAS;
 
-// Rows of a matrix come to shared memory a few at a time: enough for 24 of 64 antennas.
+// Rows of a matrix come to shared memory a few at a time. With 24 rows of 64 antennas, padded to
+// whole tiles, four thread blocks still fit a multiprocessor.
+constexpr int staged_entries = 24 * 66;
+constexpr int usual_samples = 48;  // of a block with two double DMRS. More rows would lie unused
 constexpr int staged_pitch = tiles_across * tile_side;
-constexpr int staged_rows = least(1584 / staged_pitch, 48);
+constexpr int staged_rows = least(staged_entries / staged_pitch, usual_samples);
 
 struct ShrinkageSpace {
     union {
