@@ -75,8 +75,8 @@ def _flags(sanitizer):
 
 @cache
 def _runtime(sanitizer):
-    source = HERE / ("threads.cpp" if sanitizer else "fibers.cpp")
-    return _compile([*_flags(sanitizer), "-O2", "-c", source])
+    sources = ["threads.cpp" if sanitizer else "fibers.cpp", "half2.cpp"]
+    return [_compile([*_flags(sanitizer), "-O2", "-c", HERE / name]) for name in sources]
 
 
 @cache
@@ -99,7 +99,7 @@ def build(source, options, sanitizer=None):
     text = f"{defines}#line 1\n{source}\nEMULATED_KERNELS({table})\n"
     header = ["-include", _header(sanitizer).with_suffix("")]
     kind = [] if sanitizer else ["-shared", *QUICK_LINKER]
-    return _compile([*_flags(sanitizer), *kind, *header, _runtime(sanitizer), "-xc++", "-"], text)
+    return _compile([*_flags(sanitizer), *kind, *header, *_runtime(sanitizer), "-xc++", "-"], text)
 
 
 @cache
@@ -113,8 +113,11 @@ def _word(value):
     return int.from_bytes(value.tobytes(), "little")
 
 
-def launch(source, options, name, blocks, threads, arguments, sanitizer=None):
-    """``arguments`` are NumPy arrays, passed as pointers, and NumPy scalars, passed by value."""
+def launch(source, options, name, blocks, threads, arguments, sanitizer=None, pointers=()):
+    """``arguments`` are NumPy arrays, passed as pointers, and NumPy scalars, passed by value.
+
+    ``pointers`` are those within structs, each as (argument, offset, array).
+    """
     is_array = [argument.ndim > 0 for argument in arguments]
     pairs = list(zip(arguments, is_array, strict=True))
     if sanitizer is None:
@@ -131,6 +134,9 @@ def launch(source, options, name, blocks, threads, arguments, sanitizer=None):
         else struct.pack("qQ", -1, _word(value))
         for value, array in pairs
     )
+    for argument, offset, value in pointers:
+        request += struct.pack("qII", value.nbytes, offset, argument + 1) + value.tobytes()
+        pairs.append((value, True))
     # Older sanitizer runtimes fail under the wide address randomisation of newer kernels.
     command = ["setarch", "-R", build(source, options, sanitizer), name, str(blocks), str(threads)]
     done = subprocess.run(
@@ -140,7 +146,7 @@ def launch(source, options, name, blocks, threads, arguments, sanitizer=None):
         raise KernelFault(done.stderr.decode())
     start = 0
     for value in (value for value, array in pairs if array):
-        if value.flags.writeable:
+        if value.flags.writeable and not any(value is arguments[n] for n, *_ in pointers):
             value.data.cast("B")[:] = done.stdout[start : start + value.nbytes]
         start += value.nbytes
 

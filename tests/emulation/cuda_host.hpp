@@ -71,6 +71,24 @@ T rsqrt(T x) {
 }
 
 inline int __popc(unsigned bits) { return std::popcount(bits); }
+inline int __popcll(unsigned long long bits) { return std::popcount(bits); }
+inline int __float2int_rn(float x) { return int(rint(x)); }
+
+inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned bits) {
+    return (std::uint64_t(high) << 32 | low) >> bits % 32;
+}
+
+inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selector) {
+    const std::uint64_t bytes = std::uint64_t(high) << 32 | low;
+    unsigned result = 0;
+    for (int n = 0; n < 4; ++n) result |= (bytes >> 8 * (selector >> 4 * n & 7) & 0xff) << 8 * n;
+    return result;
+}
+
+// The instructions of half2.cuh, for finite numbers. half2.cpp has them.
+unsigned hadd2(unsigned, unsigned), hsub2(unsigned, unsigned), heq2(unsigned, unsigned);
+unsigned hadd2_sat(unsigned, unsigned), hsub2_sat(unsigned, unsigned);
+unsigned hfma2(unsigned, unsigned, unsigned), habs2(unsigned);
 
 inline void sincospi(double x, double* sine, double* cosine) { sincos(M_PI * x, sine, cosine); }
 inline void sincospif(float x, float* sine, float* cosine) {

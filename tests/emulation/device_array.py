@@ -5,6 +5,7 @@ import math
 import threading
 import weakref
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Machine:
     log: list = field(default_factory=list)
     pinned: list = field(default_factory=list)
     bus_bytes: int = 0
+    pointed_to: dict = field(default_factory=weakref.WeakValueDictionary)
 
 
 machine = Machine()
@@ -166,6 +168,16 @@ class ndarray:
     device = property(lambda self: DeviceId(self._device))
     real = property(lambda self: wrap(self._data.real))
     imag = property(lambda self: wrap(self._data.imag))
+
+    @property
+    def data(self):
+        """Notes the address, so that a launch can find the array from a pointer in a struct."""
+        if not self._data.flags.c_contiguous:
+            raise ValueError("a pointer to an array that is not contiguous")
+        address = unwrap(self).ctypes.data
+        if self.size:
+            machine.pointed_to[address] = self._data
+        return SimpleNamespace(ptr=address)
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")

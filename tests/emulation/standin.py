@@ -207,6 +207,18 @@ def _argument(value, kind, position):
     return data.reshape(-1)
 
 
+def _pointers_in_structs(values, kinds):
+    """Each is (argument, offset in bytes, the array that it points to)."""
+    known = device_array.machine.pointed_to
+    return [
+        (position, 8 * n, known[word].reshape(-1))
+        for position, (value, kind) in enumerate(zip(values, kinds, strict=True))
+        if kind[0] == "s" and value.nbytes % 8 == 0
+        for n, word in enumerate(value.view(np.uint64).tolist())
+        if word in known
+    ]
+
+
 class RawModule:
     @recorded("RawModule")
     def __init__(self, *, code, options=()):
@@ -242,8 +254,9 @@ class RawModule:
             values = [_argument(*each) for each in zip(args, kinds, range(99), strict=False)]
             machine.launches.append((name, current.device, get_current_stream()))
             machine.log.append(("launch", get_current_stream()))
+            pointers = _pointers_in_structs(values, kinds)
             compiler.launch(
-                self.code, self.options, name, blocks, threads, values, machine.sanitizer
+                self.code, self.options, name, blocks, threads, values, machine.sanitizer, pointers
             )
 
         return launch

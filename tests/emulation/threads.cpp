@@ -3,7 +3,8 @@
 //
 // Usage: PROGRAM KERNEL BLOCKS THREADS. Each argument arrives on standard input as two 64-bit
 // words, (-1, value) or (byte count, 0) followed by the bytes. The arrays go back on standard
-// output.
+// output. For an array that a struct points to, the 0 has the offset of the pointer in its low
+// half, and the number of the argument, from 1, in its high half.
 #include <atomic>
 #include <barrier>
 #include <cstdio>
@@ -58,7 +59,13 @@ int main(int, char** words) {
         if (head[0] >= 0) {
             auto& array = arrays.emplace_back(head[0]);
             if (std::fread(array.data(), 1, array.size(), stdin) != array.size()) return 2;
-            head[1] = (std::int64_t)array.data();
+            char* address = array.data();
+            if (const int holder = head[1] >> 32) {
+                char* pointer = (char*)arguments[holder - 1] + std::uint32_t(head[1]);
+                std::memcpy(pointer, &address, sizeof address);
+                continue;
+            }
+            head[1] = (std::int64_t)address;
         }
         arguments.push_back(head[1]);
     }
