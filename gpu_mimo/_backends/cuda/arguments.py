@@ -12,23 +12,29 @@ from ..._core.types import Array, Module, Shape
 
 NULL = np.uint64(0)
 """In place of an array."""
+DIVISOR = np.dtype([("value", "u4"), ("multiplier", "u4"), ("shift", "u4")])
 
 
-def _divisor(value: int) -> list[int]:
+def divisor_words(value: int) -> tuple[int, int, int]:
     """The value, and the factor and shift that divide a number below 2^31 by it."""
     shift = 31 + (value - 1).bit_length()
-    return [value, -(-(1 << shift) // value), shift]
+    return value, -(-(1 << shift) // value), shift
+
+
+def address_of(array: Array | None) -> int:
+    """For a pointer in a struct. The caller keeps the contiguous ``array`` until the launch."""
+    return 0 if array is None else array.data.ptr
 
 
 def _grid(grid: Shape) -> list[int]:
     g, a, f, b = grid
     systems = g * f
     vectors = a * b
-    divisors = [word for length in (a, f, b) for word in _divisor(length)]
+    divisors = [word for length in (a, f, b) for word in divisor_words(length)]
     group_jump = (a - 1) * f
     run_jump = (f - 1) * b
     pitch, run = (f, a) if b == 1 else (1, b)
-    return [systems, vectors, *divisors, group_jump, run_jump, pitch, *_divisor(run)]
+    return [systems, vectors, *divisors, group_jump, run_jump, pitch, *divisor_words(run)]
 
 
 def by_value(array: Array) -> Array:
@@ -49,7 +55,7 @@ def _struct(words: list[int]) -> Array:
 
 @lru_cache(maxsize=256)
 def divisor(value: int) -> Array:
-    return _struct(_divisor(value))
+    return _struct([*divisor_words(value)])
 
 
 @lru_cache(maxsize=256)
@@ -59,9 +65,9 @@ def grid(lengths: Shape) -> Array:
 
 @lru_cache(maxsize=256)
 def shares(lengths: Shape, count: int, length: int) -> Array:
-    return _struct([*_grid(lengths), *_divisor(count), length])
+    return _struct([*_grid(lengths), *divisor_words(count), length])
 
 
 @lru_cache(maxsize=256)
 def symbols(lengths: Shape, streams: int) -> Array:
-    return _struct([*_grid(lengths), *_divisor(streams), math.prod(lengths) * streams])
+    return _struct([*_grid(lengths), *divisor_words(streams), math.prod(lengths) * streams])

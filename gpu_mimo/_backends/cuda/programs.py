@@ -100,7 +100,7 @@ def propagation(spec: Spec, teams: Teams) -> Program:
 @lru_cache(maxsize=64)
 def demapping(deviation: np.dtype[Any], bits: int, out: np.dtype[Any]) -> Program:
     names = {"DEVIATION": deviation, "BITS": bits, "SPACING": spacing(bits), "OUT": out}
-    return program(["demap.cu"], np.finfo(deviation).dtype, **names)
+    return program(["demap.cuh", "demap.cu"], np.finfo(deviation).dtype, **names)
 
 
 @lru_cache(maxsize=8)

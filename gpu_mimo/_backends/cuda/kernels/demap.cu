@@ -1,4 +1,4 @@
-// Max-log LLRs, those quantized, or hard bits. The folding is explained in _core/constellation.py.
+// Max-log LLRs, those quantized, or hard bits.
 // A thread makes one level of one symbol, a bit from each axis, so a warp's stores are contiguous.
 
 typedef OUT Out;
@@ -25,7 +25,6 @@ extern "C" __global__ void demap(const Cx* __restrict__ symbols, const bool* __r
     for (int axis = 0; axis < axes; ++axis) {
         const Real spread =
             gone ? infinity() : ((const Real*)&both)[axis % (sizeof both / sizeof(Real))];
-        const Real ratio = single ? __fdividef(SPACING, spread) : Real(SPACING) / spread;
         Real x = amplitude[axis], half = 1 << (levels - 1);
 #pragma unroll
         for (int done = 0; done < levels - 1; ++done)
@@ -33,9 +32,7 @@ extern "C" __global__ void demap(const Cx* __restrict__ symbols, const bool* __r
                 x = half - fabs(x);
                 half *= Real(0.5);
             }
-        const Real size = fmin(fabs(x), llr_limit), above = fmin(floor(size * Real(0.5)) + 1, half);
-        const Real weight = fmin(ratio * ratio, llr_limit);
-        Real llr = fmin(4 * above * (size + (1 - above)) * weight, llr_limit);
+        Real llr = llr_size(x, half, llr_weight(SPACING, spread));
         if (quantized) llr = rint(fmin(llr * scale, Real(127)));
         result.axis[axis] = hard ? Out(x < 0 && spread <= largest) : Out(x < 0 ? -llr : llr);
     }
