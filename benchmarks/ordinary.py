@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from gpu_mimo._core.constellation import BITS
 from gpu_mimo._simulation import uplink
 from gpu_mimo._simulation.slots import gaussian
 from gpu_mimo.nr import _grants
+from gpu_mimo.nr._coding._demultiplexing import bit_places
+from gpu_mimo.nr._coding._plan import plan_of, shares_of
 from gpu_mimo.nr._standard._mcs import scheme_of
 
 NAMES = {bits: name for name, bits in BITS.items()}
@@ -56,11 +59,11 @@ def scrambled_codeword(rng: np.random.Generator, plan: Any, code: nr.TransportCo
     """With random control information, but for the ones that fill a short HARQ-ACK's symbols."""
     length = plan.share.elements * plan.element_bits
     bits = rng.integers(0, 2, length, np.uint8)
-    data = _grants._bit_places(plan, "data") if plan.payloads else slice(None)
+    data = bit_places(plan, "data") if plan.layout else slice(None)
     bits[data] = code.encode(rng.integers(0, 256, code.size // 8))
     bits ^= nr.scrambling_sequence(plan.grant.rnti, plan.grant.n_id, length)
-    if plan.payloads and plan.grant.uci.ack_bits <= 2:
-        ack = _grants._bit_places(plan, "ack").reshape(-1, BITS[plan.share.modulation])
+    if plan.layout and plan.grant.uci.ack_bits <= 2:
+        ack = bit_places(plan, "ack").reshape(-1, BITS[plan.share.modulation])
         bits[ack[:, :2]] = rng.integers(0, 2, ack[:, :2].shape)
         bits[ack[:, 2:]] = 1
     return bits
@@ -87,10 +90,10 @@ class Trial(NamedTuple):
         antennas = 2 ** int(rng.integers(7))
         receiver, grants = draw_receiver(rng, antennas)
         grid = receiver.dmrs_grid()
-        shares = _grants.shares_of(receiver._link.codewords, grid.shape[1] // 12, receiver._pattern)
+        shares = shares_of(receiver._link.codewords, grid.shape[1] // 12, receiver._pattern)
         data = []
         for grant, share, code in zip(grants, shares, receiver.codes(grants), strict=True):
-            bits = scrambled_codeword(rng, _grants.plan_of(grant, share), code)
+            bits = scrambled_codeword(rng, plan_of(grant, share), code)
             bits = bits.reshape(share.elements, share.layers, -1)
             data.append(gm.modulate(bits, share.modulation))
         grid[receiver.data_mask] = np.hstack(data)
@@ -105,9 +108,10 @@ class Trial(NamedTuple):
         detector = gm.Detector("mmse", self.shares[0].modulation)
         llrs = detector.detect(self.channel, self.grid(snr_db), 10 ** (-snr_db / 10)).llrs
         ends = np.cumsum([share.layers for share in self.shares])[:-1]
-        by_user = [part.ravel() for part in np.split(llrs[self.receiver.data_mask], ends, axis=1)]
-        backend = get_backend("auto")
-        blocks = _grants.decode(backend, Origin(), self.shares, by_user, self.grants, None, 20)
+        parts = np.split(llrs[self.receiver.data_mask], ends, axis=1)
+        by_user = [part.reshape(1, -1) for part in parts]
+        decoder = partial(_grants.decode_on_host, get_backend("auto"), by_user)
+        blocks = _grants.decode(decoder, Origin(), (), self.shares, self.grants, None, 20)
         return all(block is not None and block.ok for block in blocks)
 
     def needed_db(self) -> float | None:

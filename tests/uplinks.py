@@ -3,6 +3,7 @@
 import numpy as np
 import py3gpp
 import reference as ref
+from control_information import with_control
 from reference import gaussian
 
 import gpu_mimo as gm
@@ -142,13 +143,15 @@ def random_payloads(codes):
 
 
 def assert_blocks_arrive(backend, put):
-    """One user under transform precoding; and two code blocks that need a second try."""
+    """One user with control information, precoded; and two code blocks that need a second try."""
     receiver = nr.Receiver([nr.User([0], "16qam")], 2, transform_precoding=True, backend=backend)
-    grants = [nr.Grant(7, 1, 12)]
-    payloads = random_payloads(receiver.codes(grants))
-    grid = arrived(send(receiver, grants, payloads, is_precoded=True), 8)
-    (block,) = receiver.receive(put(grid)).decode(grants)
-    assert block.ok and block.payload.tolist() == payloads[0].tolist()
+    grant = nr.Grant(7, 1, 12, uci=nr.Uci(ack_bits=2, csi1_bits=6))
+    sent = with_control(np.random.default_rng(0), receiver, 0, grant)
+    grid = arrived(grid_of(receiver, [sent.scrambled], is_precoded=True), 8)
+    (block,) = receiver.receive(put(grid)).decode([grant])
+    assert block.ok and block.payload.tolist() == sent.payload.tolist()
+    for kind, message in sent.messages.items():
+        assert getattr(block, kind).bits.tolist() == message.tolist()
 
     block = None
     for rv in 0, 2:

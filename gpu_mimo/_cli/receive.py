@@ -154,8 +154,8 @@ def _record(found: _Found, user: int, grant: nr.Grant, block: nr.TransportBlock)
     }
     for kind in "ack", "csi1", "csi2":
         control = getattr(block, kind)
-        if control is not None and control.bits is not None:
-            record[kind] = "".join(map(str, control.bits)) if control.margin > 0 else None
+        if control is not None:
+            record[kind] = None if control.dtx else "".join(map(str, control.bits))
     return record
 
 

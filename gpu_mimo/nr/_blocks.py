@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import residence
-from .._core.arrays import module_of, move
+from .._core.arrays import module_of
 from .._core.types import Array, Shape
 from ._coding._schedule import Coverage, Progress
 from ._standard._segments import Segments
@@ -18,10 +19,16 @@ class Control(NamedTuple):
 
     llrs: Array
     """Of its coded bits, descrambled."""
-    bits: Array | None
-    """uint8. None for over 11 bits, whose polar code is not decoded."""
-    margin: Array | None
-    """The log odds of ``bits`` over the next likeliest message. It is 0 if the slot was erased."""
+    bits: Array
+    """uint8: the likeliest message. It means nothing where ``dtx`` is true."""
+    margin: Array
+    """The log odds of ``bits`` over the next likeliest message; or over none having been sent, if
+    that is less and not ruled out at 100 to 1. It is never under 0."""
+
+    @property
+    def dtx(self) -> Array:
+        """True where no message was found: it was not sent, was erased, or failed its CRC."""
+        return self.margin == 0
 
 
 class History(NamedTuple):
@@ -93,7 +100,7 @@ _NESTED = {"segments": Segments, "coverage": Coverage, "progress": Progress}
 def _on_host(history: History | None) -> History | None:
     if history is None:
         return None
-    return history._replace(progress=Progress(*(move(each, np) for each in history.progress)))
+    return history._replace(progress=history.progress.moved(np))
 
 
 def history_of(previous: Any, batch: Shape) -> History | None:
@@ -112,7 +119,14 @@ def check_same_block(history: History | None, segments: Segments) -> None:
         return
     earlier = history.segments
     raise ValueError(
-        f"previous is another transport block: it has {earlier.size} bits on base graph "
-        f"{earlier.graph}, and this {segments.size} on graph {segments.graph}. A retransmission "
-        "keeps the first one's size, rate and buffer"
+        f"previous is another transport block: it has {earlier.size} bits, and this "
+        f"{segments.size}. A retransmission keeps the first one's size and limited_buffer"
     )
+
+
+def likelier(combined: TransportBlock, as_new_data: Callable[[], TransportBlock]) -> TransportBlock:
+    """Where a retransmission's code differs from the first try's, it may be new data after all."""
+    if bool(combined.ok.all()):
+        return combined
+    new = as_new_data()
+    return new if int(new.ok.sum()) > int(combined.ok.sum()) else combined

@@ -18,7 +18,8 @@ from .._core.pairs import advice
 from .._core.types import Array, Module, Shape
 from .._detector import method_of, parse_method
 from . import _batches, _upgrades
-from ._grants import Pattern, code_of, one_for_each, plan_of, shares_of
+from ._coding._plan import Pattern, plan_of, shares_of
+from ._grants import code_of, one_for_each
 from ._radio._acquisition import Wanted
 from ._radio._samples import check_samples
 from ._radio._tuner import Tuning

@@ -20,8 +20,11 @@ from .._core.types import Array, Module, Shape
 from .._result import BITS, QUANTIZED, check_scale, once, scope_for
 from . import _grants, _upgrades
 from ._blocks import TransportBlock
+from ._codecs import codec_of
+from ._coding._plan import Pattern, shares_of
+from ._cuda.ldpc import CudaCodec
+from ._cuda.slot_decoder import CudaSlotDecoder
 from ._data._equalizer import interpolate
-from ._grants import Pattern
 from ._setup._link import Codeword, Reception
 from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
@@ -211,26 +214,31 @@ class Slot:
         Args:
             grants: One for each user; None leaves a user out.
             previous: What an earlier ``decode`` returned, to combine with this retransmission;
-                None for a user who sends new data.
+                None for a user who sends new data. The first try's size and base graph are kept.
             iterations: The most that the decoder takes; 20 by default.
 
         Raises:
             ValueError: If a grant does not fit its user, or ``previous`` is of another block.
         """
-        found = self._found
-        real = np.finfo(found.symbols.dtype).dtype
-        shares = _grants.shares_of(self._codewords, found.noise_power.shape[1], self._pattern)
+        shares = shares_of(self._codewords, self._found.noise_power.shape[1], self._pattern)
+        most = parse_iterations(iterations)
         with self._scope():
-            llrs = self._by_user(partial(self._demapping, module_of(found.symbols), real, 1.0))
             return _grants.decode(
-                self._placement.backend,
-                self._origin,
-                shares,
-                llrs,
-                grants,
-                previous,
-                parse_iterations(iterations),
+                self._decoder(), self._origin, self._batch, shares, grants, previous, most
             )
+
+    def _decoder(self) -> _grants.SlotDecoder:
+        found = self._found
+        slots = len(found.symbols)
+        backend = self._placement.backend
+        codec = codec_of(backend)
+        if isinstance(codec, CudaCodec) and slots:
+            firsts = [codeword.symbols.start for codeword in self._codewords]
+            return CudaSlotDecoder(codec, self._origin.xp, found.symbols, found.deviation, firsts)
+        real = np.finfo(found.symbols.dtype).dtype
+        llrs = self._by_user(partial(self._demapping, module_of(found.symbols), real, 1.0))
+        rows = [move(each, np).reshape(slots, each.shape[-1]) for each in llrs]
+        return partial(_grants.decode_on_host, backend, rows)
 
     def _variance(self, cohort: _Cohort) -> Array:
         estimates = cohort.estimates

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from .._backends.placement import Placement, Request
 from .._core.arrays import Origin, module_of, take
 from .._core.checks import whole_number
 from .._core.types import Array
-from . import _decoding
-from ._blocks import History, TransportBlock, check_same_block, history_of
-from ._coding import _encoder
+from .._result import check_scale
+from . import _codecs
+from ._blocks import History, TransportBlock, check_same_block, history_of, likelier
 from ._coding._schedule import ITERATIONS, Coverage, schedule_of
 from ._standard._config import bits_of, uplink_modulation
 from ._standard._grant import block_bits, code_rate
@@ -22,6 +23,12 @@ from ._standard._segments import Transmission, segments_of
 
 def parse_iterations(iterations: Any) -> int:
     return ITERATIONS if iterations is None else whole_number("iterations", iterations, 1, 1000)
+
+
+def _are_bytes(values: Array) -> bool:
+    if values.dtype == np.uint8:
+        return True
+    return values.dtype.kind in "iu" and not (values != values.astype(np.uint8)).any()
 
 
 class TransportCode:
@@ -125,7 +132,7 @@ class TransportCode:
     def encode(self, payload: Array) -> Array:
         """``(..., coded_bits)`` uint8 from ``payload (..., size // 8)``, or from ``bytes``.
 
-        A byte's first bit is its most significant. The work is done on the host.
+        A byte's first bit is its most significant. Nothing waits for uint8 that is on a GPU.
 
         Raises:
             ValueError: If the payload has another length, or does not hold bytes.
@@ -133,29 +140,38 @@ class TransportCode:
         if isinstance(payload, bytes | bytearray):
             payload = np.frombuffer(payload, np.uint8)
         origin = Origin.of(payload)
-        with origin.scope():
-            values = take(payload, "payload", np)
+        scope, home = self._placement.place(origin)
+        with scope:
+            values = take(payload, "payload", home)
             if values.shape[-1:] != (self.size // 8,):
                 raise ValueError(
                     f"payload must have shape (..., {self.size // 8}) in bytes, not "
                     f"{values.shape}; np.packbits(bits, axis=-1) packs bits"
                 )
-            if values.dtype.kind not in "iu" or (values != values.astype(np.uint8)).any():
+            if not _are_bytes(values):
                 raise ValueError("payload must hold whole numbers from 0 to 255")
-            payloads = values.reshape(-1, self.size // 8).astype(np.uint8)
-            bits = _encoder.encode(self._sent, payloads)
+            payloads = values.reshape(-1, self.size // 8)
+            schedule = schedule_of(self._sent, Coverage(), ITERATIONS, None)
+            backend = self._placement.sized(origin, values.size).backend
+            bits = _codecs.encode(backend, home, schedule, payloads)
             return origin.give(bits.reshape(*values.shape[:-1], self.coded_bits))
 
-    def decode(self, llrs: Array, previous: TransportBlock | None = None) -> TransportBlock:
+    def decode(
+        self, llrs: Array, previous: TransportBlock | None = None, *, scale: float | None = None
+    ) -> TransportBlock:
         """Decode ``llrs (..., coded_bits)``: ln P(0)/P(1), as floats or int8, at any scale.
 
         Args:
             llrs: Descrambled. 0 and NaN count as erased.
-            previous: An earlier try at the same blocks, whose LLRs had the same scale.
+            previous: An earlier try at the same blocks, whose LLRs had the same scale. Its base
+                graph is kept.
+            scale: What the true LLRs were multiplied by, if you know: 1, or the argument of
+                ``quantized_llrs``. Without it, a block that fails is tried at other scales too.
 
         Raises:
             ValueError: If the shape is another, or ``previous`` is not of these blocks.
         """
+        scale = None if scale is None else check_scale(scale)
         origin = Origin.of(llrs)
         scope, home = self._placement.place(origin)
         with scope:
@@ -167,19 +183,33 @@ class TransportCode:
                     f"llrs must be signed and real, not {llrs.dtype}; for hard bits pass "
                     "1.0 - 2 * bits"
                 )
-            batch = llrs.shape[:-1]
-            earlier = history_of(previous, batch)
-            check_same_block(earlier, self._sent.segments)
-            coverage = earlier.coverage if earlier else Coverage()
-            schedule = schedule_of(self._sent, coverage, self._settings["iterations"])
             backend = self._placement.sized(origin, llrs.size).backend
+            batch = llrs.shape[:-1]
             rows = llrs.reshape(math.prod(batch), self.coded_bits)
-            decoded = _decoding.decode(backend, home, schedule, rows, earlier and earlier.progress)
-            return TransportBlock(
-                ok=origin.give(decoded.ok.reshape(batch)),
-                payload=origin.give(decoded.payload.reshape(*batch, self.size // 8)),
-                history=History(
-                    schedule.segments, self._settings["rate"], schedule.coverage, decoded.progress
-                ),
-                is_resident=origin.device is None and module_of(decoded.soft) is not np,
-            )
+
+            def block(rate: float, earlier: History | None) -> TransportBlock:
+                segments = segments_of(self.size, rate, self._settings["limited_buffer"])
+                check_same_block(earlier, segments)
+                schedule = schedule_of(
+                    self._sent._replace(segments=segments).checked(),
+                    earlier.coverage if earlier else Coverage(),
+                    self._settings["iterations"],
+                    scale,
+                )
+                decoded = _codecs.decode(
+                    backend, home, schedule, rows, earlier and earlier.progress
+                )
+                return TransportBlock(
+                    ok=origin.give(decoded.ok.reshape(batch)),
+                    payload=origin.give(decoded.payload.reshape(*batch, self.size // 8)),
+                    history=History(segments, rate, schedule.coverage, decoded.progress),
+                    is_resident=origin.device is None and module_of(decoded.soft) is not np,
+                )
+
+            alone = partial(block, self._settings["rate"], None)
+            earlier = history_of(previous, batch)
+            if earlier is None:
+                return alone()
+            combined = block(earlier.rate, earlier)
+            is_same_code = earlier.segments == self._sent.segments
+            return combined if is_same_code else likelier(combined, alone)

@@ -1,38 +1,43 @@
-"""From a payload to its coded bits."""
+"""From code blocks to their coded bits: the LDPC encoder, rate matching and bit interleaving."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..._core.types import Array
-from .._standard._base_graphs import CORE_ROWS, MESSAGE_COLUMNS, UNSENT_COLUMNS, Edge, rows_of
-from .._standard._crc import with_crc
+from .._standard._base_graphs import (
+    CORE_ROWS,
+    MESSAGE_COLUMNS,
+    UNSENT_COLUMNS,
+    Edge,
+    first_parity_shift,
+    rows_of,
+)
 from .._standard._segments import Segments, Transmission
+from ._schedule import Row
 
 
-def _checks(edges: list[Edge], word: Array) -> Array:
-    """(z, codeword): the sum of the bits that these edges bring to each check of their row."""
-    total = np.zeros(word.shape[1:], np.uint8)
-    lifting = len(total)
-    for column, shift in edges:
-        total[: lifting - shift] ^= word[column, shift:]
-        total[lifting - shift :] ^= word[column, :shift]
-    return total
+def parity_rows(graph: int, lifting: int) -> list[Row]:
+    """In the columns' order: each parity column, as the sum of shifts of earlier columns."""
+    rows = rows_of(graph, lifting)
+    first = MESSAGE_COLUMNS[graph]
+    core = [edge for row in rows[:CORE_ROWS] for edge in row]
+    left = first_parity_shift(graph, lifting)
+    message = (Edge(column, (shift - left) % lifting) for column, shift in core if column < first)
+    # After that each row but the core's last has one new column, its last, which is not shifted.
+    later = (Row(row[:-1], row[-1].column) for row in rows[: CORE_ROWS - 1] + rows[CORE_ROWS:])
+    return [Row(tuple(message), first), *later]
 
 
 def _add_parity(segments: Segments, word: Array) -> None:
     """``word`` is (column, z, codeword), with the message and zeros."""
-    rows = rows_of(segments.graph, segments.lifting)
-    first = MESSAGE_COLUMNS[segments.graph]
-    # In the sum of the core's rows all parity cancels, but for one shift of the first column.
-    core = [edge for row in rows[:CORE_ROWS] for edge in row]
-    (shift,) = {edge.shift for edge in core if edge.column == first and core.count(edge) % 2}
-    word[first] = np.roll(_checks(core, word), shift, axis=0)
-    # After that each row but the core's last has one new column, its last, which is not shifted.
-    for row in rows[: CORE_ROWS - 1] + rows[CORE_ROWS:]:
-        *known, new = row
-        if new.column < len(word):
-            word[new.column] = _checks(known, word)
+    lifting = segments.lifting
+    for edges, own in parity_rows(segments.graph, lifting):
+        if own >= len(word):
+            break
+        for column, shift in edges:
+            word[own, : lifting - shift] ^= word[column, shift:]
+            word[own, lifting - shift :] ^= word[column, :shift]
 
 
 def _buffers(segments: Segments, messages: Array, length: int) -> Array:
@@ -49,20 +54,19 @@ def _buffers(segments: Segments, messages: Array, length: int) -> Array:
     return np.concatenate([word[unsent : segments.bits], word[segments.padded_bits :]])[:length].T
 
 
-def encode(sent: Transmission, payloads: Array) -> Array:
-    """(n, coded bit) from ``payloads (n, byte)``."""
+def buffer_places(sent: Transmission, length: int) -> Array:
+    """Where in its buffer each of a code block's ``length`` coded bits comes from."""
+    places = (sent.start + np.arange(length)) % sent.segments.buffer
+    return places.reshape(sent.order, -1).T.ravel()
+
+
+def coded_bits(sent: Transmission, messages: Array) -> Array:
+    """(transport block, coded bit) from ``messages (transport block, code block, byte)``."""
     segments = sent.segments
-    count = len(payloads)
-    blocks = with_crc(payloads, segments.crc)
-    if segments.blocks > 1:
-        blocks = blocks.reshape(count * segments.blocks, blocks.shape[1] // segments.blocks)
-        blocks = with_crc(blocks, segments.block_crc)
     lengths = sent.lengths()
     reach = min(sent.start + lengths[-1], segments.buffer)
-    buffers = _buffers(segments, np.unpackbits(blocks, axis=1), reach)
-    buffers = buffers.reshape(count, segments.blocks, reach)
-    parts = []
-    for block, length in enumerate(lengths):
-        places = (sent.start + np.arange(length)) % segments.buffer
-        parts.append(buffers[:, block, places.reshape(sent.order, -1).T.ravel()])
+    buffers = _buffers(segments, np.unpackbits(messages, axis=2).reshape(-1, segments.bits), reach)
+    buffers = buffers.reshape(len(messages), segments.blocks, reach)
+    places = {length: buffer_places(sent, length) for length in set(lengths)}
+    parts = [buffers[:, block, places[length]] for block, length in enumerate(lengths)]
     return np.ascontiguousarray(np.concatenate(parts, axis=1))

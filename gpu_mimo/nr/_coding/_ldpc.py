@@ -63,7 +63,7 @@ def _update(beliefs: Array, places: Array, own: Array | None, changes: Array) ->
     padding = np.full_like(sizes[:1], CERTAIN)  # for a row of two
     first, second, third = np.sort(np.concatenate([sizes, padding]), axis=0)[:3]
     to_weakest = _box_sum(second, third)
-    to_others = _box_sum(_box_sum(first, second), third)
+    to_others = _box_sum(np.minimum(first, to_weakest), np.maximum(first, to_weakest))
     messages: Array = np.where(sizes[: len(inputs)] == first, to_weakest, to_others)
     messages = np.minimum(messages, MESSAGE_LIMIT)
     is_negative = np.logical_xor.reduce(heard < 0) ^ (inputs < 0)
@@ -114,10 +114,20 @@ def _decode(schedule: Schedule, channel: Array) -> tuple[Array, Array]:
 
 
 def advance(schedule: Schedule, llrs: Array, progress: Progress) -> None:
-    """Add ``llrs (transport block, coded bit)``, and decode the blocks that have not passed."""
+    """Add ``llrs (transport block, coded bit)``, and decode the blocks that have not passed.
+
+    A retransmission keeps the sums of those that pass too, since they may yet be refused.
+    """
     _add_transmission(schedule, llrs, progress.soft)
-    open_blocks = ~progress.passed
-    if open_blocks.any():
-        channel = _scaling.quantized(progress.soft[open_blocks], schedule.targets)
-        progress.message[open_blocks], progress.passed[open_blocks] = _decode(schedule, channel)
-    progress.soft[progress.passed] = 0
+    soft = progress.soft.reshape(progress.passed.size, -1)
+    if schedule.steps:
+        attempts = np.full((1, len(soft)), schedule.steps, np.float32)
+    else:
+        attempts = _scaling.guessed_steps(soft, schedule.targets)
+    for steps in attempts.reshape(-1, *progress.passed.shape):
+        is_due = ~progress.passed & (steps > 0)
+        if is_due.any():
+            channel = _scaling.quantized(progress.soft[is_due], steps[is_due])
+            progress.message[is_due], progress.passed[is_due] = _decode(schedule, channel)
+    if not schedule.earlier_reach:
+        progress.soft[progress.passed] = 0

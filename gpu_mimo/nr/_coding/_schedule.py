@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.types import Array
+from ..._core.arrays import move
+from ..._core.types import Array, Module
 from .._standard._base_graphs import CORE_ROWS, MESSAGE_COLUMNS, UNSENT_COLUMNS, Edge, rows_of
 from .._standard._segments import Transmission
 from . import _scaling
@@ -31,7 +32,10 @@ class Progress(NamedTuple):
     """(byte,): with its CRC."""
     passed: Array
     soft: Array
-    """(reach,), float32: the sum of the LLRs of each bit of the buffer. Not kept once it passed."""
+    """(reach,), float32: the sum of the LLRs of each bit of the buffer. It is 0 once it passed."""
+
+    def moved(self, xp: Module) -> Progress:
+        return Progress(*(move(field, xp) for field in self))
 
 
 class Decoded(NamedTuple):
@@ -47,6 +51,21 @@ class Decoded(NamedTuple):
     def progress(self) -> Progress:
         return Progress(self.message, self.passed, self.soft)
 
+    @staticmethod
+    def shapes(schedule: Schedule, count: int) -> Decoded:
+        segments = schedule.segments
+        return Decoded(
+            payload=(count, segments.payload_bytes),
+            ok=(count,),
+            message=(count, segments.blocks, segments.bytes),
+            passed=(count, segments.blocks),
+            soft=(count, segments.blocks, schedule.coverage.reach),
+        )
+
+    @staticmethod
+    def dtypes() -> Decoded:
+        return Decoded(payload=np.uint8, ok=bool, message=np.uint8, passed=bool, soft=np.float32)
+
 
 class Row(NamedTuple):
     edges: tuple[Edge, ...]
@@ -56,20 +75,42 @@ class Row(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, sent: Transmission, earlier: Coverage, iterations: int) -> None:
+    def __init__(
+        self, sent: Transmission, earlier: Coverage, iterations: int, scale: float | None
+    ) -> None:
+        """The LLRs are ``scale`` times the true ones, if that is known."""
         self.sent = sent
+        self.scale = scale
+        self.steps = 0.0 if scale is None else _scaling.STEPS_PER_LLR / scale
+        """To a unit of the LLRs, or 0 to guess them."""
         self.segments = segments = sent.segments
         self.iterations = iterations
         self.earlier_reach = earlier.reach
-        places = np.arange(min(sent.lengths()[-1], segments.buffer))
-        places = (sent.start + places) % segments.buffer
-        columns = frozenset(np.unique(self.in_codeword(places) // segments.lifting).tolist())
-        reach = max(earlier.reach, int(places.max(initial=0)) + 1)
+        end = sent.start + min(sent.lengths()[-1], segments.buffer)
+        reach = max(earlier.reach, min(end, segments.buffer))
+        columns = self._columns_of(sent.start, min(end, segments.buffer))
+        columns |= self._columns_of(0, end - segments.buffer)
         self.coverage = Coverage(reach, earlier.columns | columns)
         self.shared_columns = MESSAGE_COLUMNS[segments.graph] + CORE_ROWS
         self.columns = max(self.shared_columns, max(self.coverage.columns, default=0) + 1)
         self.stride = _scaling.stride(reach)
-        self.targets = _scaling.targets(segments.bits, reach)
+
+    def _columns_of(self, start: int, stop: int) -> frozenset[int]:
+        """Those that this part of the buffer reaches from and to."""
+        if stop <= start:
+            return frozenset()
+        first = self.in_codeword(start) // self.segments.lifting
+        last = self.in_codeword(stop - 1) // self.segments.lifting
+        return frozenset(range(first, last + 1))
+
+    @property
+    def alone(self) -> Schedule:
+        """For this transmission without the earlier ones."""
+        return schedule_of(self.sent, Coverage(), self.iterations, self.scale)
+
+    @cached_property
+    def targets(self) -> Array:
+        return _scaling.targets(self.segments.bits, self.coverage.reach)
 
     def in_codeword(self, places: Array) -> Array:
         """From places in the buffer."""
@@ -78,61 +119,46 @@ class Schedule:
         return places + (places >= segments.bits) * (segments.padded_bits - segments.bits)
 
     @cached_property
+    def row_numbers(self) -> list[int]:
+        """Without the rows whose own parity was never sent."""
+        own = sorted(column for column in self.coverage.columns if column >= self.shared_columns)
+        return [*range(CORE_ROWS), *(column - self.shared_columns + CORE_ROWS for column in own)]
+
+    @cached_property
     def rows(self) -> list[Row]:
-        """Without those whose own parity was never sent, or the columns that are all filler."""
+        """Those rows, without the columns that are all filler."""
         segments = self.segments
         fillers = range(-(-segments.bits // segments.lifting), MESSAGE_COLUMNS[segments.graph])
+        every = rows_of(segments.graph, segments.lifting)
         found = []
-        for number, row in enumerate(rows_of(segments.graph, segments.lifting)):
+        for number in self.row_numbers:
+            row = every[number]
             own = row[-1].column if number >= CORE_ROWS else 0
-            if not own or own in self.coverage.columns:
-                shared = (edge for edge in row if edge.column < self.shared_columns)
-                found.append(Row(tuple(e for e in shared if e.column not in fillers), own))
+            shared = (edge for edge in row if edge.column < self.shared_columns)
+            found.append(Row(tuple(edge for edge in shared if edge.column not in fillers), own))
         return found
+
+    @cached_property
+    def edges(self) -> int:
+        return sum(len(row.edges) for row in self.rows)
+
+    @cached_property
+    def can_decode(self) -> bool:
+        """False if some column stays erased whatever the LLRs, as with parity alone it may."""
+        segments = self.segments
+        # Columns that are sent, or are filler, in part count as known.
+        fillers = range(segments.bits // segments.lifting, MESSAGE_COLUMNS[segments.graph])
+        erased = set(range(self.shared_columns)) - self.coverage.columns - set(fillers)
+        rows = [{edge.column for edge in row.edges} for row in self.rows]
+        while solved := {column for row in rows if len(row & erased) == 1 for column in row}:
+            erased -= solved
+        return not any(column * segments.lifting < segments.bits for column in erased)
 
     @property
     def working_bytes(self) -> int:
         """For one transport block: its LLRs, its buffers, and a byte for each edge."""
-        edges = self.numbers["edges"] * self.segments.lifting
+        edges = self.edges * self.segments.lifting
         return 4 * self.sent.coded_bits + self.segments.blocks * (4 * self.coverage.reach + edges)
-
-    @cached_property
-    def graph_table(self) -> Array:
-        """For kernels. For each row: its edges' count, its own column, and then its edges."""
-        words = [
-            word
-            for edges, own in self.rows
-            for word in (len(edges), own, *(number for edge in edges for number in edge))
-        ]
-        return np.array(words, np.int32)
-
-    @cached_property
-    def numbers(self) -> dict[str, int]:
-        """For kernels: the fields of their ``Code``, in order."""
-        sent = self.sent
-        segments = self.segments
-        return {
-            "blocks": segments.blocks,
-            "lifting": segments.lifting,
-            "bits": segments.bits,
-            "padded_bits": segments.padded_bits,
-            "buffer": segments.buffer,
-            "coded_bits": sent.coded_bits,
-            "order": sent.order,
-            "start": sent.start,
-            "short_length": sent.short_length,
-            "short_blocks": sent.short_blocks,
-            "element_bits": sent.element_bits,
-            "reach": self.coverage.reach,
-            "has_history": self.earlier_reach > 0,
-            "stride": self.stride,
-            "rows": len(self.rows),
-            "edges": sum(len(row.edges) for row in self.rows),
-            "shared_columns": self.shared_columns,
-            "columns": self.columns,
-            "iterations": self.iterations,
-            "polynomial": segments.block_crc,
-        }
 
 
 schedule_of = lru_cache(maxsize=256)(Schedule)

@@ -19,7 +19,7 @@ from ..._core.transfer import current_lane
 from ..._core.types import Array, Module
 from .. import _chain
 from .._chain import Passes
-from .._coding._encoder import encode
+from .._coding._codec import Codec
 from .._coding._schedule import ITERATIONS, Coverage, schedule_of
 from .._estimation._pilots import descramblers
 from .._radio._offset import prefix_size
@@ -31,7 +31,7 @@ from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
 from .._standard._segments import Transmission, segments_of
 from .fft import has_transform
-from .ldpc import CudaDecoder
+from .ldpc import CudaCodec
 from .pipeline import Pipeline
 from .recording import CudaRecording
 
@@ -152,23 +152,27 @@ def has_search(backend: CudaBackend, timing: Timing, dtype: np.dtype[Any]) -> bo
     )
 
 
-def _decoder_mismatch(backend: CudaBackend) -> str | None:
+def _codec_mismatch(backend: CudaBackend) -> str | None:
     """On two code blocks, with a tenth of the bits wrong."""
     sent = Transmission(segments_of(size=3840, rate=0.25), coded_bits=16000, order=2)
+    schedule = schedule_of(sent, Coverage(), ITERATIONS, scale=None)
     rng = np.random.default_rng(0)
     payload = rng.integers(0, 256, (1, sent.segments.payload_bytes), np.uint8)
-    llrs = 1 - 2.0 * encode(sent, payload) + rng.normal(0, 0.8, sent.coded_bits)
-    schedule = schedule_of(sent, Coverage(), ITERATIONS)
-    found = CudaDecoder(backend).decode(schedule, move(llrs.astype(np.float32), backend.xp), None)
+    coded = Codec(ArrayBackend()).encode(schedule, payload)
+    codec = CudaCodec(backend)
+    if not np.array_equal(move(codec.encode(schedule, move(payload, backend.xp)), np), coded):
+        return "wrong codeword"
+    llrs = 1 - 2.0 * coded + rng.normal(0, 0.8, sent.coded_bits)
+    found = codec.decode(schedule, move(llrs.astype(np.float32), backend.xp), None)
     is_right = move(found.ok, np).all() and np.array_equal(move(found.payload, np), payload)
     return None if is_right else "wrong payload"
 
 
 @cache
-def _decoder_trusted(cupy: Module, device: int) -> bool:
+def _codec_trusted(cupy: Module, device: int) -> bool:
     backend = CudaBackend(device)
-    return _passes(backend, "of the decoder", partial(_decoder_mismatch, backend))
+    return _passes(backend, "of the decoder", partial(_codec_mismatch, backend))
 
 
-def has_decoder(backend: CudaBackend) -> bool:
-    return not backend.guarded or _decoder_trusted(backend.xp, backend.xp.cuda.runtime.getDevice())
+def has_codec(backend: CudaBackend) -> bool:
+    return not backend.guarded or _codec_trusted(backend.xp, backend.xp.cuda.runtime.getDevice())

@@ -1,90 +1,166 @@
-"""The LDPC decoder on kernels/ldpc.cu. Nothing waits for the device."""
+"""The LDPC code on the kernels in ldpc_*.cu. Nothing waits for the device."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._backends.cuda.arguments import NULL, by_value
+from ..._backends.cuda.arguments import NULL, address_of, by_value
 from ..._backends.cuda.backend import CudaBackend
 from ..._backends.cuda.tiling import WARP, ceil_div
 from ..._core.constants import constant
-from ..._core.types import Array
-from .._coding._decoder import Decoder
-from .._coding._schedule import Progress, Schedule
-from .._standard._crc import NO_CRC, byte_weights, width_of
+from ..._core.pinned import download
+from ..._core.types import Array, Module, Shape
+from .._coding._schedule import Decoded, Progress, Schedule
+from . import ldpc_arguments as arguments
 from . import programs
 from .launches import launch
+from .ldpc_arguments import BEYOND_ANY, MOST_USERS, USER
 
-_EDGES_IN_A_WORD = 4
+_SCRATCH_BYTES = 256 << 20
+"""For the changes of one launch. It is enough for 1,300 code blocks of the largest kind."""
 
 
-def _graph(schedule: Schedule) -> Array:
-    """As ``Entry`` in the kernels."""
-    lifting = schedule.segments.lifting
-    entries = []
-    for edges, own_column in schedule.rows:
-        entries.append((len(edges), own_column * lifting))
-        entries += [(shift, column * lifting) for column, shift in edges]
-    return np.array(entries, np.int32)
+class Codewords(NamedTuple):
+    """One user's batch."""
+
+    schedule: Schedule
+    llrs: Array
+    """(transport block, coded bit), contiguous."""
+    earlier: Progress | None
+
+
+def _parts(whole: Array, shapes: Sequence[Shape]) -> list[Array]:
+    """Views of these shapes, which fill the ``whole``."""
+    spans = pairwise(accumulate(map(math.prod, shapes), initial=0))
+    return [whole[slice(*span)].reshape(shape) for span, shape in zip(spans, shapes, strict=True)]
 
 
 def _targets(schedule: Schedule) -> Array:
-    return schedule.targets
+    return np.stack([schedule.alone.targets, schedule.targets])
 
 
-class CudaDecoder(Decoder):
-    block_bytes = 1 << 30
-    backend: CudaBackend
+def _threads_for(lifting: int) -> int:
+    """A thread has two checks of each row, if their number is even."""
+    return WARP * ceil_div(lifting if lifting % 2 else lifting // 2, WARP)
 
-    def _weights(self, polynomial: int, count: int) -> Array:
-        if polynomial == NO_CRC:
-            return NULL
-        return constant(self.backend.xp, byte_weights, polynomial, count)
 
-    def advance(self, schedule: Schedule, llrs: Array, progress: Progress) -> None:
+def _users(codewords: Sequence[Codewords], results: Sequence[Decoded]) -> Array:
+    users = np.zeros(MOST_USERS, USER)
+    users["first_block"] = users["first_transport_block"] = BEYOND_ANY
+    blocks = 0
+    transport_blocks = 0
+    for index, ((schedule, llrs, earlier), result) in enumerate(
+        zip(codewords, results, strict=True)
+    ):
+        users[index] = arguments.item_of(
+            USER,
+            **arguments.fields_of(schedule),
+            first_block=blocks,
+            first_transport_block=transport_blocks,
+            llrs=address_of(llrs),
+            earlier_message=address_of(earlier and earlier.message),
+            earlier_passed=address_of(earlier and earlier.passed),
+            earlier_soft=address_of(earlier and earlier.soft),
+            message=address_of(result.message),
+            soft=address_of(result.soft),
+            payload=address_of(result.payload),
+        )
+        blocks += result.passed.size
+        transport_blocks += len(llrs)
+    return by_value(users)
+
+
+class CudaCodec:
+    piece_bytes = 1 << 30
+
+    def __init__(self, backend: CudaBackend) -> None:
+        self.backend = backend
+
+    def _tables(self, schedules: Sequence[Schedule]) -> dict[str, Array]:
+        cupy = self.backend.xp
+        longest = max(schedule.segments.payload_bytes for schedule in schedules)
+        return {
+            "graphs": constant(cupy, arguments.graphs),
+            "powers": constant(cupy, arguments.crc_powers, arguments.powers_needed(longest)),
+        }
+
+    def encode(self, schedule: Schedule, payloads: Array) -> Array:
         cupy = self.backend.xp
         segments = schedule.segments
-        blocks = progress.passed.size
-        words = sum(ceil_div(len(row.edges), _EDGES_IN_A_WORD) for row in schedule.rows)
-        launch(
-            self.backend,
-            programs.decoding(llrs.dtype),
-            "decode_ldpc",
-            blocks,
-            WARP * ceil_div(segments.lifting, WARP),
-            code=by_value(np.array([*schedule.numbers.values()], np.int32)),
-            graph=constant(cupy, _graph, schedule),
-            targets=constant(cupy, _targets, schedule),
-            weights=self._weights(segments.block_crc, segments.bytes),
-            llrs=llrs,
-            changes=cupy.empty((blocks, words, segments.lifting), np.uint32),
-            change_words=np.int32(words),
-            **progress._asdict(),
-        )
+        blocks = len(payloads) * segments.blocks
+        named = {
+            "code": by_value(np.array(arguments.code_of(schedule), arguments.CODE)),
+            "columns": np.int32(schedule.columns),
+            "payloads": payloads,
+            "remainders": cupy.empty((blocks,), np.uint32),
+            "coded": cupy.empty((len(payloads), schedule.sent.coded_bits), np.uint8),
+            **self._tables([schedule]),
+        }
+        program = programs.encoding()
+        threads = WARP * ceil_div(segments.lifting, WARP)
+        for kernel in "divide_payloads", "encode_ldpc":
+            launch(self.backend, program, kernel, blocks, threads, **named)
+        return named["coded"]
 
-    def join(self, schedule: Schedule, progress: Progress) -> tuple[Array, Array]:
+    def decode_together(self, codewords: Sequence[Codewords], home: Module) -> list[Decoded]:
+        """Up to ``MOST_USERS`` in the same launches. ``payload`` and ``ok`` come to ``home``.
+
+        They have one dtype, scale and limit of iterations. An unknown scale takes a single user.
+        """
         cupy = self.backend.xp
-        segments = schedule.segments
-        count = len(progress.passed)
-        is_cut = segments.blocks > 1
-        own_bytes = segments.bytes - is_cut * width_of(segments.block_crc) // 8
-        payload = cupy.empty((count, segments.payload_bytes), np.uint8)
-        ok = cupy.empty((count,), bool)
-        launch(
-            self.backend,
-            programs.decoding(np.dtype(np.float32)),
-            "join",
-            count,
-            programs.JOIN_THREADS if is_cut else WARP,
-            message=progress.message,
-            blocks=np.int32(segments.blocks),
-            message_bytes=np.int32(segments.bytes),
-            own_bytes=np.int32(own_bytes),
-            weights=self._weights(segments.crc if is_cut else NO_CRC, segments.blocks * own_bytes),
-            polynomial=np.int32(segments.crc),
-            payload_bytes=np.int32(segments.payload_bytes),
-            passed=progress.passed,
-            payload=payload,
-            ok=ok,
-        )
-        return payload, ok
+        by_user = [Decoded.shapes(each.schedule, len(each.llrs)) for each in codewords]
+        shapes = Decoded(*zip(*by_user, strict=True))
+        sizes = (sum(map(math.prod, each)) for each in shapes)
+        whole = Decoded(*map(cupy.empty, sizes, Decoded.dtypes()))
+        parts = Decoded(*map(_parts, whole, shapes))
+        self._launch(codewords, whole, [*map(Decoded, *parts)])
+        if home is np:
+            payloads = _parts(download(whole.payload), shapes.payload)
+            parts = parts._replace(payload=payloads, ok=_parts(download(whole.ok), shapes.ok))
+        return [*map(Decoded, *parts)]
+
+    def _launch(
+        self, codewords: Sequence[Codewords], whole: Decoded, results: Sequence[Decoded]
+    ) -> None:
+        """Each user's ``results`` are views of the ``whole``."""
+        cupy = self.backend.xp
+        schedules = [each.schedule for each in codewords]
+        first = schedules[0]
+        dtype = codewords[0].llrs.dtype
+        blocks = whole.passed.size
+        threads = max(_threads_for(each.segments.lifting) for each in schedules)
+        groups = max(len(each.row_numbers) for each in schedules) + 1 + 2 * arguments.WIDE_ROWS
+        words = 4 * groups * arguments.DECODER_THREADS
+        at_once = min(blocks, _SCRATCH_BYTES // (4 * words))
+        named = {
+            "users": _users(codewords, results),
+            "iterations": np.int32(first.iterations),
+            "unit_steps": np.float32(first.steps),
+            "targets": NULL if first.steps else constant(cupy, _targets, first),
+            "scratch": cupy.empty((at_once, words), np.uint32),
+            "groups": np.int32(groups),
+            "needs_confirming": cupy.empty((blocks,), bool),
+            "remainders": cupy.empty((blocks,), np.uint32),
+            "passed": whole.passed,
+            "ok": whole.ok,
+            **self._tables(schedules),
+        }
+        program = programs.decoding(dtype)
+        for done in range(0, blocks, at_once):
+            named["first_block"] = np.int32(done)
+            count = min(at_once, blocks - done)
+            launch(self.backend, program, "decode_ldpc", count, threads, **named)
+        if any(each.earlier for each in codewords):
+            launch(
+                self.backend, programs.confirming(dtype), "confirm", blocks, 2 * threads, **named
+            )
+        launch(self.backend, program, "join", whole.ok.size, WARP, **named)
+
+    def decode(self, schedule: Schedule, llrs: Array, earlier: Progress | None) -> Decoded:
+        (result,) = self.decode_together([Codewords(schedule, llrs, earlier)], self.backend.xp)
+        return result

@@ -18,15 +18,15 @@ from ..._backends.cuda.tiling import WARP, Tiling
 from ..._core import shrinkage
 from ..._core.backend import Spec
 from .. import _rules
-from .._coding import _ldpc, _scaling
+from .._coding import _control, _harq, _ldpc, _scaling
 from .._data import _gain, _tracking, _verdict
 from .._estimation import _antennas, _delay, _disturbance, _doppler, _estimator, _pilots, _presence
 from .._radio import _recording
 from .._rules import settings
 from .._setup import _windows
-from .._standard import _base_graphs
+from .._standard import _base_graphs, _crc
 from .._standard._allocation import pilot_pattern
-from . import buffers, gram
+from . import buffers, gram, ldpc_arguments
 
 THREADS = 256
 """In a block of most kernels: one for each of the subcarriers on which a phase is measured."""
@@ -36,7 +36,8 @@ VERDICT_THREADS = 2 * THREADS
 """A slot has too few rows of layers to fill a GPU, unless each gets many warps."""
 DESIGN_DISTANCES = 5
 """In a thread block, with a thread for each entry of their filters."""
-JOIN_THREADS = 1024
+MOST_FIELDS = 3 * ldpc_arguments.MOST_USERS
+"""Of control information in one launch."""
 ROW_THREADS = WARP * settings.MOST_SYMBOLS
 """A warp for each symbol of a slot."""
 
@@ -196,10 +197,43 @@ def despreading(real: np.dtype[Any], size: int) -> Program:
     return detector.program(files, real, THREADS=THREADS, SIZE=size, **_constants())
 
 
+def _of_code(llrs: np.dtype[Any], *files: str) -> Program:
+    return detector.program(
+        [_rules.FOLDER / "scaling.hpp", *(_KERNELS / name for name in ("ldpc_code.cuh", *files))],
+        np.dtype(np.float32),
+        LLR=llrs,
+        **_constants(_base_graphs, _crc, _scaling, _ldpc, _harq, ldpc_arguments),
+    )
+
+
 @cache
 def decoding(llrs: np.dtype[Any]) -> Program:
-    names = _constants(_base_graphs, _scaling, _ldpc)
-    single = np.dtype(np.float32)
+    parts = ("half2.cuh", "ldpc_checks.cuh", "ldpc_rate_recovery.cuh", "ldpc_decode.cu")
+    return _of_code(llrs, *parts)
+
+
+@cache
+def encoding() -> Program:
+    return _of_code(np.dtype(np.float32), "ldpc_codeword.cuh", "ldpc_encode.cu")
+
+
+@cache
+def confirming(llrs: np.dtype[Any]) -> Program:
+    return _of_code(llrs, "ldpc_codeword.cuh", "ldpc_confirm.cu")
+
+
+@cache
+def demultiplexing(deviation: np.dtype[Any]) -> Program:
     return detector.program(
-        [_KERNELS / "ldpc.cu"], single, LLR=llrs, JOIN_THREADS=JOIN_THREADS, **names
+        ["demap.cuh", _KERNELS / "demultiplex.cu"],
+        np.finfo(deviation).dtype,
+        DEVIATION=deviation,
+        THREADS=THREADS,
+        **_constants(ldpc_arguments),
     )
+
+
+@cache
+def control(real: np.dtype[Any]) -> Program:
+    names = {"THREADS": THREADS, "MOST_FIELDS": MOST_FIELDS, **_constants(_control)}
+    return detector.program([_KERNELS / "control.cu"], real, **names)

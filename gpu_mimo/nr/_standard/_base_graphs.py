@@ -43,3 +43,11 @@ def rows_of(graph: int, lifting: int) -> tuple[tuple[Edge, ...], ...]:
         return Edge(int(column), int(shifts[place : place + 2], 36) % lifting)
 
     return tuple(tuple(map(edge, row)) for row in _entries(graph))
+
+
+def first_parity_shift(graph: int, lifting: int) -> int:
+    """In the sum of the core's rows all parity cancels, but for this shift of its first column."""
+    core = rows_of(graph, lifting)[:CORE_ROWS]
+    shifts = [shift for row in core for column, shift in row if column == MESSAGE_COLUMNS[graph]]
+    (left,) = {shift for shift in shifts if shifts.count(shift) % 2}
+    return left

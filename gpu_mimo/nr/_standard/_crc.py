@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -55,18 +56,27 @@ def remainder(message: Array, polynomial: int) -> Array:
     return total
 
 
-def with_crc(message: Array, polynomial: int) -> Array:
-    """``message (..., byte)`` and then its CRC."""
-    count = width_of(polynomial) // 8
-    whole = np.zeros((*message.shape[:-1], message.shape[-1] + count), np.uint8)
-    whole[..., : message.shape[-1]] = message
-    shifts = 8 * np.arange(count)[::-1]
-    whole[..., message.shape[-1] :] = remainder(whole, polynomial)[..., None] >> shifts & 0xFF
-    return whole
+def crc_of(message: Array, polynomial: int) -> Array:
+    """Of ``message (..., byte)``, as a number. It too is 0 for one that ends in its CRC."""
+    found = remainder(message, polynomial)
+    for _ in range(width_of(polynomial)):
+        found = _times_x(found, polynomial)
+    return found
+
+
+def with_crc(
+    message: Array, polynomial: int, crcs: Callable[[Array, int], Array] = crc_of
+) -> Array:
+    """``message (..., byte)`` and then its CRC, which ``crcs`` finds."""
+    shifts = 8 * np.arange(width_of(polynomial) // 8)[::-1]
+    crc = crcs(message, polynomial)[..., None] >> shifts
+    return np.concatenate([message, crc.astype(np.uint8)], axis=-1)
 
 
 @lru_cache(maxsize=4)
-def byte_table(polynomial: int) -> Array:
-    """For code that goes a byte at a time: each byte's CRC, in the high bits of a word."""
-    crcs = with_crc(np.arange(256, dtype=np.uint8)[:, None], polynomial)[:, 1:]
-    return np.pad(crcs, [(0, 0), (0, 4 - crcs.shape[1])]).view(">u4")[:, 0].astype(np.uint32)
+def byte_tables(polynomial: int) -> Array:
+    """(n, byte): the CRC of that byte and n zeros, in a word's high bits, for slicing-by-8."""
+    messages = np.zeros((8, 256, 8), np.uint8)
+    for zeros in range(8):
+        messages[zeros, :, -1 - zeros] = range(256)
+    return crc_of(messages, polynomial) << np.uint32(32 - width_of(polynomial))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,29 @@ class Payloads(NamedTuple):
     """The rate times the bits per symbol."""
 
 
+class SymbolUse(NamedTuple):
+    """Counts of one OFDM symbol's elements. Each kind lies evenly among those that it may take."""
+
+    elements: int
+    reserved: int
+    """For HARQ-ACK, which takes its own among these. CSI part 1 keeps out of them."""
+    ack: int
+    csi1: int
+    csi2: int
+
+
+class Layout(NamedTuple):
+    symbols: tuple[SymbolUse, ...]
+    punctures: bool
+    """Whether CSI part 2 and the data take the reserved elements too, and HARQ-ACK overwrites."""
+
+    def elements_of(self, kind: str) -> int:
+        if kind != "data":
+            return sum(getattr(symbol, kind) for symbol in self.symbols)
+        others = ("csi1", "csi2") if self.punctures else ("ack", "csi1", "csi2")
+        return self.elements_of("elements") - sum(map(self.elements_of, others))
+
+
 class Places(NamedTuple):
     """Each is a list of elements."""
 
@@ -46,6 +70,13 @@ class _Counts(NamedTuple):
     reserved: int
     csi1: int
     csi2: int
+
+
+def padded_ack_bits(uci: Uci, has_data: bool) -> int:
+    """Beside CSI part 1 alone, fewer than two are padded with zeros: section 6.3.2.1.1."""
+    if uci.csi1_bits and not (has_data or uci.csi2_bits):
+        return max(uci.ack_bits, _PUNCTURING_BITS)
+    return uci.ack_bits
 
 
 def _exact(value: float) -> Fraction:
@@ -65,7 +96,7 @@ def _counts(payloads: Payloads, in_all: int, after_dmrs: int) -> _Counts:
         return math.ceil((bits + crc) * _exact(beta) * per_bit)
 
     most_ack = math.ceil(alpha * after_dmrs)
-    ack = min(wanted(uci.ack_bits, uci.ack_beta), most_ack)
+    ack = min(wanted(padded_ack_bits(uci, has_data), uci.ack_beta), most_ack)
     punctures = uci.ack_bits <= _PUNCTURING_BITS
     reserved = min(wanted(_PUNCTURING_BITS, uci.ack_beta), most_ack) if punctures else 0
     room = math.ceil(alpha * in_all) if has_data else in_all
@@ -78,34 +109,55 @@ def _counts(payloads: Payloads, in_all: int, after_dmrs: int) -> _Counts:
     return _Counts(ack, reserved, csi1, csi2)
 
 
-def _spread(count: int, by_symbol: list[Array]) -> Array:
-    """So many of the elements: whole symbols first, and the rest evenly over the next."""
-    taken = [np.arange(0)]
-    for free in by_symbol:
-        if count and len(free):
-            taken.append(free[:: max(len(free) // count, 1)][:count])
-            count -= len(taken[-1])
-    return np.concatenate(taken)
+def _shared_out(count: int, room: list[int]) -> list[int]:
+    """By symbol: how many of so many elements it takes, if the earlier ones are filled first."""
+    taken = []
+    for free in room:
+        taken.append(min(max(count, 0), free))
+        count -= taken[-1]
+    return taken
 
 
-def places_of(payloads: Payloads) -> Places:
-    lengths = payloads.blocks * np.array(payloads.elements_in_block)
-    symbols = np.split(np.arange(lengths.sum()), np.cumsum(lengths)[:-1])
+def _less(room: list[int], taken: list[int]) -> list[int]:
+    return [free - count for free, count in zip(room, taken, strict=True)]
+
+
+@lru_cache(maxsize=256)
+def layout_of(payloads: Payloads) -> Layout:
+    elements = [payloads.blocks * count for count in payloads.elements_in_block]
     is_dmrs = [count < BLOCK for count in payloads.elements_in_block]
-    usable = [each for each, dmrs in zip(symbols, is_dmrs, strict=True) if not dmrs]
-    after_dmrs = usable[is_dmrs.index(True) :]
-    counts = _counts(payloads, sum(map(len, usable)), sum(map(len, after_dmrs)))
+    usable = [0 if dmrs else count for count, dmrs in zip(elements, is_dmrs, strict=True)]
+    first_dmrs = is_dmrs.index(True)
+    after_dmrs = [0] * first_dmrs + usable[first_dmrs:]
+    counts = _counts(payloads, sum(usable), sum(after_dmrs))
+    punctures = payloads.uci.ack_bits <= _PUNCTURING_BITS
 
-    def without(by_symbol: list[Array], *taken: Array) -> list[Array]:
-        return [np.setdiff1d(each, np.concatenate(taken)) for each in by_symbol]
+    reserved = _shared_out(counts.reserved if punctures else counts.ack, after_dmrs)
+    ack = _shared_out(counts.ack, reserved)
+    unreserved = _less(usable, reserved)
+    csi1 = _shared_out(counts.csi1, unreserved)
+    csi2 = _shared_out(counts.csi2, _less(usable if punctures else unreserved, csi1))
+    return Layout(tuple(map(SymbolUse, elements, reserved, ack, csi1, csi2)), punctures)
 
-    reserved = _spread(counts.reserved, after_dmrs)
-    if payloads.uci.ack_bits <= _PUNCTURING_BITS:
-        ack = _spread(counts.ack, [np.intersect1d(each, reserved) for each in after_dmrs])
-        set_aside = ack[:0]
-    else:
-        ack = set_aside = _spread(counts.ack, after_dmrs)
-    csi1 = _spread(counts.csi1, without(usable, set_aside, reserved))
-    csi2 = _spread(counts.csi2, without(usable, set_aside, csi1))
-    data = np.concatenate(without(symbols, set_aside, csi1, csi2))
-    return Places(data if payloads.data_bits else data[:0], ack, csi1, csi2)
+
+def _evenly(free: Array, count: int) -> Array:
+    return free[:: len(free) // count][:count] if count else free[:0]
+
+
+@lru_cache(maxsize=64)
+def places_of(layout: Layout) -> Places:
+    by_symbol = []
+    first = 0
+    for use in layout.symbols:
+        is_free = np.ones(use.elements, bool)
+        reserved = _evenly(np.flatnonzero(is_free), use.reserved)
+        is_free[reserved] = False
+        csi1 = _evenly(np.flatnonzero(is_free), use.csi1)
+        is_free[reserved] = layout.punctures
+        is_free[csi1] = False
+        csi2 = _evenly(np.flatnonzero(is_free), use.csi2)
+        is_free[csi2] = False
+        own = Places(np.flatnonzero(is_free), _evenly(reserved, use.ack), csi1, csi2)
+        by_symbol.append([first + each for each in own])
+        first += use.elements
+    return Places(*map(np.concatenate, zip(*by_symbol, strict=True)))

@@ -34,12 +34,31 @@ def gold(seed: int, length: int) -> Array:
     return (_m_sequence(1, (0, 3), total) ^ _m_sequence(seed, (0, 1, 2, 3), total))[_SKIPPED:]
 
 
+def gold_jumps(length: int) -> Array:
+    """(word, 2): what gives 32 bits of the sequence from any seed, for a word past ``length``.
+
+    The first is the word of the first m-sequence, with its first bit the lowest. The second has a
+    bit for each of the second m-sequence's first 31 shifts that sums to it at that place.
+    """
+    words = length // 32 + 1
+    total = _SKIPPED + 32 * words
+    first = np.packbits(_m_sequence(1, (0, 3), total)[_SKIPPED:], bitorder="little").view("<u4")
+    terms = np.zeros(words, np.uint32)
+    for bit in range(_DEGREE):
+        terms |= _m_sequence(1 << bit, (0, 1, 2, 3), total)[_SKIPPED::32].astype(np.uint32) << bit
+    return np.column_stack([first, terms])
+
+
 @lru_cache(maxsize=1024)
 def dmrs_sequence(symbol: int, n_id: int, n_scid: int, first: int, count: int) -> Array:
     """r(first) onwards of section 6.4.1.1.1.1, for a symbol counted from the frame's start."""
     seed = (2**17 * (symbol + 1) * (2 * n_id + 1) + 2 * n_id + n_scid) % 2**31
     signs = 1.0 - 2 * gold(seed, 2 * (first + count))[2 * first :]
     return (signs * 0.5**0.5).view(np.complex128)
+
+
+def scrambling_seed(rnti: int, n_id: int) -> int:
+    return rnti * 2**15 + n_id
 
 
 def scrambling_sequence(rnti: int, n_id: int, length: int) -> Array:
@@ -56,5 +75,7 @@ def scrambling_sequence(rnti: int, n_id: int, length: int) -> Array:
     >>> scrambling_sequence(1, 1, 8).tolist()
     [0, 0, 0, 1, 0, 0, 1, 1]
     """
-    seed = whole_number("rnti", rnti, 0, 65535) * 2**15 + whole_number("n_id", n_id, 0, 1023)
+    seed = scrambling_seed(
+        whole_number("rnti", rnti, 0, 65535), whole_number("n_id", n_id, 0, 1023)
+    )
     return gold(seed, whole_number("length", length, 0))

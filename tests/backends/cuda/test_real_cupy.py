@@ -152,7 +152,11 @@ class TestNvrtc:
             uplink.transforming(single, 4096 if dmrs_type == 1 else 3072),
             uplink.matching(single),
             uplink.despreading(real, 3240 if dmrs_type == 1 else 12),
-            uplink.decoding(real),
+            uplink.decoding(real if dmrs_type == 1 else np.dtype("i1")),
+            uplink.encoding(),
+            uplink.confirming(real),
+            uplink.demultiplexing(real if dmrs_type == 1 else single),
+            uplink.control(real),
         ]:
             for name, used in compile_program(program, architecture).items():
                 assert used.spilled_bytes == 0, (name, used)

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from conftest import ROOT
+from control_information import with_control
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import assert_close
 from uplinks import arrived, grid_of, random_payloads, send
@@ -93,11 +94,15 @@ def test_matlabs_control_information(backend, data, number):
             control = getattr(block, kind)
             count = case[f"{kind}_bits"]
             assert (len(control.llrs) if count else control or 0) == case[f"{kind}_coded_bits"]
-            if 0 < count <= 11:
+            if count:
                 assert_array_equal(control.bits, bits(kind, count))
-                assert control.margin > 20
-            elif count:
-                assert control.bits is None
+                assert not control.dtx
+                # Random data matches so few coded bits too often for any message to be certain.
+                chance = 2.0 ** (count - len(control.llrs))
+                if count <= 11:
+                    assert (
+                        control.margin > 20 if chance < 0.01 else control.margin < -np.log(chance)
+                    )
 
 
 USERS = [nr.User([0], "16qam"), nr.User([1], "16qam"), nr.User([2, 3], "qpsk")]
@@ -188,7 +193,68 @@ def test_from_a_gpu_only_bytes_come_back(machine):
     machine.launches.clear()
     assert all(block.ok for block in slot.decode(grants))
     assert machine.bus_bytes == sum(len(payload) + 1 for payload in payloads)
-    assert [name for name, *_ in machine.launches] == ["demap", "decode_ldpc", "join"]
+    assert [name for name, *_ in machine.launches] == ["demultiplex", "decode_ldpc", "join"]
+
+
+def uneven_slot(backend, put=np.asarray, first_rnti=7):
+    """Both base graphs, four modulations, and each kind of short control information."""
+    users = [
+        nr.User([0, 1], "qpsk"),
+        nr.User([2], "256qam"),
+        nr.User([3], "16qam"),
+        nr.User([4], "64qam"),
+    ]
+    grants = [
+        nr.Grant(first_rnti, 1, 2, uci=nr.Uci(2, 7, 1)),
+        nr.Grant(first_rnti + 1, 2, 22, mcs_table=2, uci=nr.Uci(5, 2, 11, ack_beta=50)),
+        nr.Grant(first_rnti + 2, 3, 12, size=0, uci=nr.Uci(1, 4)),
+        nr.Grant(first_rnti + 3, 4, 24),
+    ]
+    receiver = nr.Receiver(users, 3, nr.Dmrs([2, 10], length=2), backend=backend)
+    rng = np.random.default_rng(0)
+    sent = [with_control(rng, receiver, user, grant) for user, grant in enumerate(grants)]
+    grid = grid_of(receiver, [each.scrambled for each in sent])
+    grids = np.stack([arrived(grid, 30, seed, antennas=12) for seed in range(2)])
+    return receiver.receive(put(grids)), grants, sent
+
+
+def test_users_who_differ_in_everything(backend):
+    slot, grants, sent = uneven_slot(backend)
+    expected = uneven_slot("numpy")[0].decode(grants)
+    for block, plain, own in zip(slot.decode(grants), expected, sent, strict=True):
+        assert block.ok.all() == (own.payload is not None)
+        assert own.payload is None or (block.payload == own.payload).all()
+        for kind, message in own.messages.items():
+            control = getattr(block, kind)
+            assert (control.bits == message).all() and not control.dtx.any()
+            assert_close(control.llrs, getattr(plain, kind).llrs, 0.02)
+            assert_allclose(control.margin, getattr(plain, kind).margin, rtol=0.02)
+
+
+@pytest.mark.emulated
+def test_on_a_gpu_all_users_share_the_launches_and_nothing_waits(machine):
+    import cupy
+
+    slot, grants, _ = uneven_slot("cuda", cupy.asarray)
+    earlier = slot.decode(grants)  # which uploads the tables
+    slot, grants, _ = uneven_slot("cuda", cupy.asarray, first_rnti=900)
+    machine.bus_bytes = machine.waits = machine.array_operations = 0
+    machine.launches.clear()
+    blocks = slot.decode(grants, previous=[earlier[0], None, None, earlier[3]])
+    assert machine.bus_bytes == machine.waits == 0
+    names = [name for name, *_ in machine.launches]
+    assert names == ["demultiplex", "decode_ldpc", "confirm", "join", "decode_control"]
+    assert machine.array_operations <= 2  # the zeros of the user without data
+    assert [bool(block.ok.all()) for block in blocks] == [True, True, False, True]
+
+
+def test_a_layer_far_weaker_than_the_other(backend):
+    receiver = nr.Receiver([nr.User([0, 2], "16qam")], 7, backend=backend)
+    grants = [nr.Grant(17, 1, 13)]
+    payloads = random_payloads(receiver.codes(grants))
+    grid = send(receiver, grants, payloads) * [10, 1]
+    (block,) = receiver.receive(arrived(grid, 12)).decode(grants)
+    assert block.ok and (block.payload == payloads[0]).all()
 
 
 def decode(grants, previous=None):
@@ -209,7 +275,7 @@ def old_slot():
         (lambda: decode([nr.Grant(1, 1, 3)]), "2 bits to a symbol.*16qam"),
         (lambda: decode([nr.Grant(1, 1, 30)]), "retransmission"),
         (lambda: decode([nr.Grant(1, 1, 12, size=0)]), "needs uci"),
-        (lambda: decode([nr.Grant(1, 1, 12)], decode([nr.Grant(1, 1, 16)])), "another transport"),
+        (lambda: decode([nr.Grant(1, 1, 12, size=24)], decode([nr.Grant(1, 1, 16)])), "another"),
         (lambda: old_slot().decode([nr.Grant(1, 1, 12, uci=nr.Uci(1)), None]), "pickled before"),
         (lambda: nr.Receiver([nr.User([0], "pi/2-bpsk")], 1), "need transform_precoding"),
         (lambda: nr.Receiver(USERS, 7, transform_precoding=True), "one layer.*prime factor"),

@@ -22,12 +22,19 @@
     X(DRIFT_COST) X(USUAL_DRIFT) X(LARGEST_ENERGY) X(FORBIDDEN)                                    \
     /* _verdict.py */                                                                              \
     X(LARGEST_PART) X(SYMBOL_DEVIATIONS) X(SURE_DEVIATIONS) X(SHOULD_FIT) X(LEAST_ALIGNMENT)       \
-    X(OVERSHOOT) X(OVERFLOW_SHARE) X(QAM_POWER_VARIANCE)
+    X(OVERSHOOT) X(OVERFLOW_SHARE) X(QAM_POWER_VARIANCE)                                           \
+    /* _scaling.py */                                                                              \
+    X(STEPS_PER_LLR) X(FOOT_STEPS)
 
 // Those that shape arrays and loops are compiled in, and only checked.
 #define GM_SIZES(X)                                                                                \
     X(BLOCK, 12) X(WINDOW, 8) X(HOP, 6) X(MARGIN, 1) X(PREDICTORS, 3) X(ARRIVALS, 6)               \
-    X(FIRST_PROBE, 2) X(MOST_SYMBOLS, 14) X(MOST_LAYERS, 12) X(MOST_OCCASIONS, 4)
+    X(FIRST_PROBE, 2) X(MOST_SYMBOLS, 14) X(MOST_LAYERS, 12) X(MOST_OCCASIONS, 4)                  \
+    /* _base_graphs.py, _scaling.py and _ldpc.py */                                                \
+    X(CORE_ROWS, 4) X(UNSENT_COLUMNS, 2) X(CHANNEL_LIMIT, 63) X(ATTEMPTS, 3) X(LEVEL_SHIFT, 20)    \
+    X(RAMP, 24) X(TRUE_FOOT, 1011) X(LOWEST_LEVEL, 64) X(SAME_SCALE, 2) X(UNEVEN, 16)              \
+    X(SAMPLE_RUN, 12) X(MOST_SAMPLES, 2040) X(CERTAIN, 127) X(MESSAGE_LIMIT, 47)                   \
+    X(CORRECTION_REACH, 17)
 // clang-format on
 
 namespace gm {

@@ -11,7 +11,6 @@
 namespace gm {
 namespace {
 
-constexpr int core_rows = 4, unsent_columns = 2, certain = 127;
 constexpr int most_edges = 19, most_shared_columns = 26;
 
 // Where one row's edges come from and go to.
@@ -21,11 +20,10 @@ struct RowWork {
     const std::int8_t* own;  // null if it has no column of its own
     Bytes* changes;
     int length;
-    Sizes message_limit, correction_reach;
 };
 
 struct Weakest {
-    Sizes first = all_lanes(certain), second = first, third = first;
+    Sizes first = all_lanes(CERTAIN), second = first, third = first;
 
     GM_INLINE void hear(Sizes size) {
         third = smaller(third, larger(second, size));
@@ -34,7 +32,8 @@ struct Weakest {
     }
 };
 
-GM_INLINE Sizes box_sum(Sizes weaker, Sizes stronger, Sizes reach) {
+GM_INLINE Sizes box_sum(Sizes weaker, Sizes stronger) {
+    const Sizes reach = all_lanes(CORRECTION_REACH);
     return weaker - (excess(reach, stronger - weaker) >> 2) +
            (excess(reach, stronger + weaker) >> 2);
 }
@@ -58,11 +57,12 @@ void update_row(const RowWork& given) {
             signs ^= inputs[n];
             weakest.hear(size_of(inputs[n]));
         }
-        const Sizes reach = row.correction_reach;
-        const Sizes of_two = box_sum(weakest.first, weakest.second, reach);
-        const Sizes to_others = smaller(box_sum(of_two, weakest.third, reach), row.message_limit);
-        const Sizes to_weakest =
-            smaller(box_sum(weakest.second, weakest.third, reach), row.message_limit);
+        const Sizes limit = all_lanes(MESSAGE_LIMIT);
+        const Sizes of_rest = box_sum(weakest.second, weakest.third);
+        const Sizes of_all =
+            box_sum(smaller(weakest.first, of_rest), larger(weakest.first, of_rest));
+        const Sizes to_weakest = smaller(of_rest, limit);
+        const Sizes to_others = smaller(of_all, limit);
 #pragma GCC unroll 19
         for (int n = 0; n < Edges; ++n) {
             const Sizes size = size_of(inputs[n]) == weakest.first ? to_weakest : to_others;
@@ -134,10 +134,9 @@ class LdpcDecoder {
         for (int n = 0, step = together; n < count; ++n) to[n * step] = from[n];
     }
 
-    void load(Index block, int lane) {
-        fill_buffer(job, block, spare, soft_of(lane));
-        quantize(job, soft_of(lane), spare, single);
-        const int unsent = unsent_columns * code.lifting;
+    void load(int lane, float steps) {
+        quantize(soft_of(lane), code.reach, steps, spare, single);
+        const int unsent = UNSENT_COLUMNS * code.lifting;
         const int of_message = least(code.bits - unsent, code.reach);
         weave(single, of_message, word + unsent * together + lane);
         weave(single + of_message, code.reach - of_message,
@@ -145,7 +144,7 @@ class LdpcDecoder {
     }
 
     void begin() {
-        std::memset(word + code.bits * together, certain,
+        std::memset(word + code.bits * together, CERTAIN,
                     (code.padded_bits - code.bits) * together);
         for (int n = 0; n < code.shared_columns; ++n) {
             columns[n].shift = 0;
@@ -159,8 +158,6 @@ class LdpcDecoder {
         RowWork row;
         row.changes = changes;
         row.length = space.length;
-        row.message_limit = all_lanes(job.message_limit);
-        row.correction_reach = all_lanes(job.correction_reach);
         const std::int32_t* entry = job.graph;
         for (int number = 0; number < code.rows; ++number) {
             const int edges = *entry++;
@@ -181,7 +178,7 @@ class LdpcDecoder {
     // Those of the `active` whose core has no unsatisfied check.
     Blocks holding(Blocks active) const {
         const std::int32_t* entry = job.graph;
-        for (int number = 0; number < core_rows && active; ++number) {
+        for (int number = 0; number < CORE_ROWS && active; ++number) {
             const int edges = *entry;
             entry += 2;
             const std::int8_t* sources[most_edges];
@@ -207,10 +204,31 @@ class LdpcDecoder {
         std::int8_t* beliefs = together == 1 ? decided : single;
         if (together > 1)
             for (int n = 0, step = together; n < bits; ++n) beliefs[n] = decided[n * step + lane];
-        std::memset(beliefs + bits, certain, 8 * count - bits);
+        std::memset(beliefs + bits, CERTAIN, 8 * count - bits);
         std::uint8_t* message = job.messages + block * count;
         for (int n = 0; n < count; ++n) message[n] = signs_of_eight(beliefs + 8 * n);
-        return !std::memchr(beliefs, 0, bits) && has_right_crc(job.crc_table, message, count);
+        return !std::memchr(beliefs, 0, bits) && crc_of(job.crc_table, message, count) == 0;
+    }
+
+    // Iterates on what was loaded. Returns those of the `active` that passed.
+    Blocks iterate_until_passed(Index first, Blocks active) {
+        begin();
+        const Blocks by_crc = code.polynomial == 1 ? 0 : ~Blocks(0);
+        Blocks confirmed = by_crc;
+        Blocks passed = 0;
+        for (int iteration = 1; iteration <= code.iterations && active; ++iteration) {
+            iterate();
+            const Blocks holds = holding(active);
+            const Blocks due = iteration == code.iterations ? active : holds & confirmed;
+            confirmed = holds | by_crc;
+            if (!due) continue;
+            for (int n = 0; n * code.lifting < code.bits; ++n)
+                std::memcpy(decided + n * space.length, shifted(n, 0), space.length);
+            for (int lane = 0; lane < together; ++lane)
+                if (due >> lane & 1 && read_out(first + lane, lane)) passed |= Blocks(1) << lane;
+            active &= ~passed;
+        }
+        return passed;
     }
 
   public:
@@ -231,37 +249,33 @@ class LdpcDecoder {
     void decode(Index first) {
         std::memset(word, 0, space.word);
         const int count = int(least<Index>(together, job.count - first));
-        Blocks active = 0;
+        Blocks open = 0;
+        rules::Attempts attempts[vector_bytes];
         for (int lane = 0; lane < count; ++lane) {
+            fill_buffer(job, first + lane, spare, soft_of(lane));
             if (job.passed[first + lane]) continue;
-            load(first + lane, lane);
-            active |= Blocks(1) << lane;
+            open |= Blocks(1) << lane;
+            attempts[lane] = attempts_for(job, soft_of(lane));
         }
-        if (active) begin();
 
-        const Blocks by_crc = code.polynomial == 1 ? 0 : ~Blocks(0);
-        Blocks confirmed = by_crc;
-        for (int iteration = 1; iteration <= code.iterations && active; ++iteration) {
-            iterate();
-            const Blocks holds = holding(active);
-            const Blocks due = iteration == code.iterations ? active : holds & confirmed;
-            confirmed = holds | by_crc;
-            if (!due) continue;
-            for (int n = 0; n * code.lifting < code.bits; ++n)
-                std::memcpy(decided + n * space.length, shifted(n, 0), space.length);
+        for (int attempt = 0; attempt < ATTEMPTS && open; ++attempt) {
+            Blocks loaded = 0;
             for (int lane = 0; lane < count; ++lane) {
-                if (!(due >> lane & 1) || !read_out(first + lane, lane)) continue;
-                job.passed[first + lane] = true;
-                active &= ~(Blocks(1) << lane);
+                const float steps = open >> lane & 1 ? attempts[lane].steps[attempt] : 0;
+                if (!steps) continue;
+                load(lane, steps);
+                loaded |= Blocks(1) << lane;
             }
+            if (loaded) open &= ~iterate_until_passed(first, loaded);
         }
 
         for (int lane = 0; lane < count; ++lane) {
-            float* kept = job.soft + (first + lane) * code.reach;
-            if (active >> lane & 1)
-                std::memcpy(kept, soft_of(lane), code.reach * sizeof(float));
-            else if (code.has_history)
-                std::memset(kept, 0, code.reach * sizeof(float));
+            const Index block = first + lane;
+            job.passed[block] = !(open >> lane & 1);
+            // A first try that passed leaves its zeros, whose memory is then never touched.
+            if (!job.passed[block] || code.has_history)
+                std::memcpy(job.soft + block * code.reach, soft_of(lane),
+                            code.reach * sizeof(float));
         }
     }
 };

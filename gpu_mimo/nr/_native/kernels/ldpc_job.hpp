@@ -12,6 +12,17 @@ struct Code {
     int reach, has_history, stride;
     int rows, edges, shared_columns, columns;
     int iterations, polynomial;
+
+    // E, of a code block that is counted through the whole batch.
+    int length_of(Index block) const {
+        return short_length + (block % blocks >= short_blocks) * element_bits;
+    }
+
+    Index first_bit_of(Index block) const {
+        const Index place = block % blocks;
+        const Index longer_before = place > short_blocks ? place - short_blocks : 0;
+        return block / blocks * coded_bits + place * short_length + longer_before * element_bits;
+    }
 };
 
 struct LdpcJob {
@@ -22,9 +33,7 @@ struct LdpcJob {
     const std::uint32_t* crc_table;
     const float* llrs;
     const std::int8_t* small_llrs;  // in their place
-    // The constants of _scaling.py and _ldpc.py that were tuned.
-    float foot_steps;
-    int channel_limit, message_limit, correction_reach;
+    float steps;                    // to a unit of the LLRs, or 0 to guess them from `targets`
     std::uint8_t* messages;
     bool* passed;
     float* soft;
@@ -36,12 +45,22 @@ struct LdpcKernels {
     void (*decode)(const LdpcJob&, Queue& groups, void* scratch);
 };
 
-// With the table of `byte_table` in nr/_standard/_crc.py.
-static inline bool has_right_crc(const std::uint32_t* table, const std::uint8_t* bytes,
-                                 Index count) {
+// In the word's high bits, with the tables of `byte_tables` in nr/_standard/_crc.py. It is 0 for a
+// message that ends in its CRC.
+static inline std::uint32_t crc_of(const std::uint32_t* tables, const std::uint8_t* bytes,
+                                   Index count) {
+    constexpr int together = 8, entries = 256;
     std::uint32_t crc = 0;
-    for (Index n = 0; n < count; ++n) crc = crc << 8 ^ table[crc >> 24 ^ bytes[n]];
-    return crc == 0;
+    for (; count >= together; count -= together, bytes += together) {
+        const std::uint64_t before = std::uint64_t(crc) << 32;
+        crc = 0;
+        for (int n = 0; n < together; ++n) {
+            const int later = together - 1 - n;
+            crc ^= tables[later * entries + (bytes[n] ^ std::uint8_t(before >> 8 * later))];
+        }
+    }
+    for (Index n = 0; n < count; ++n) crc = crc << 8 ^ tables[crc >> 24 ^ bytes[n]];
+    return crc;
 }
 
 }  // namespace gm

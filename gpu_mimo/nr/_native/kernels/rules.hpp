@@ -3,6 +3,7 @@
 
 #include <float.h>
 #include <math.h>
+#include <string.h>
 
 #include "constants.hpp"
 
@@ -27,6 +28,11 @@ constexpr Real tiny = DBL_MIN;
 DEVICE Real fmin(Real a, Real b) { return b < a || a != a ? b : a; }
 DEVICE Real fmax(Real a, Real b) { return b > a || a != a ? b : a; }
 DEVICE int least(int a, int b) { return a < b ? a : b; }
+DEVICE float __int_as_float(int bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
 DEVICE Real squared(Real x) { return x * x; }
 DEVICE Real reciprocal(Real x) { return 1 / x; }
 DEVICE Real clamped(Real x, Real low, Real high) { return fmin(fmax(x, low), high); }
@@ -64,6 +70,7 @@ DEVICE Real sum_of(int count, Term term) {
 #include "../../_rules/tracking.hpp"
 #include "../../_rules/gain.hpp"
 #include "../../_rules/verdict.hpp"
+#include "../../_rules/scaling.hpp"
 // clang-format on
 
 DEVICE const Link& link_at(const void* link) { return *(const Link*)link; }

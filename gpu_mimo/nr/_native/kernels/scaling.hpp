@@ -3,12 +3,11 @@
 #pragma once
 
 #include "ldpc_job.hpp"
+#include "rules.hpp"
 #include "simd.hpp"
 
 namespace gm {
 namespace {
-
-constexpr int level_shift = 20, ramp = 24, lowest_level = 64, most_samples = 2048;
 
 template <int Order, class T>
 void deinterleave(const T* __restrict from, int symbols, float* __restrict to) {
@@ -45,11 +44,8 @@ GM_INLINE void add_llrs(const float* __restrict llrs, int count, float* __restri
 // Fills `soft` with the earlier tries and this one. `spare` has room for the block's LLRs.
 void fill_buffer(const LdpcJob& job, Index block, float* spare, float* soft) {
     const Code& code = job.code;
-    const int place = int(block % code.blocks);
-    const int longer_before = most(place - code.short_blocks, 0);
-    const int length = code.short_length + (place >= code.short_blocks) * code.element_bits;
-    const Index first = block / code.blocks * code.coded_bits + Index(place) * code.short_length +
-                        longer_before * code.element_bits;
+    const int length = code.length_of(block);
+    const Index first = code.first_bit_of(block);
     if (job.llrs)
         deinterleave(job.llrs + first, length, code.order, spare);
     else
@@ -66,43 +62,40 @@ void fill_buffer(const LdpcJob& job, Index block, float* spare, float* soft) {
     }
 }
 
-float scale_of(const LdpcJob& job, const float* soft) {
+rules::Attempts attempts_for(const LdpcJob& job, const float* soft) {
+    if (job.steps) return {{job.steps}};
     constexpr int lanes = vector_bytes / sizeof(std::int16_t);
-    alignas(vector_bytes) std::int16_t levels[most_samples + lanes];
-    int count = 0, received = 0;
-    for (int n = 0; n < job.code.reach; n += job.code.stride) {
-        std::uint32_t bits;
-        std::memcpy(&bits, soft + n, sizeof bits);
-        levels[count] = std::int16_t((bits & 0x7fffffff) >> level_shift);
-        received += levels[count++] > lowest_level;
+    alignas(vector_bytes) std::int16_t levels[MOST_SAMPLES + lanes];
+    int count = 0;
+    const int reach = job.code.reach;
+    for (int first = 0; first < reach; first += SAMPLE_RUN * job.code.stride) {
+        std::uint32_t bits[SAMPLE_RUN];
+        std::memcpy(bits, soft + first, sizeof bits);  // `soft` has room for a whole last run
+        for (int n = 0; n < SAMPLE_RUN; ++n)
+            levels[count + n] = std::int16_t((bits[n] & 0x7fffffff) >> LEVEL_SHIFT);
+        count += least(SAMPLE_RUN, reach - first);
     }
+    int received = 0;
+    for (int n = 0; n < count; ++n) received += levels[n] > LOWEST_LEVEL;
     std::memset(levels + count, 0, lanes * sizeof levels[0]);
     count = ceil_div(count, lanes) * lanes;
 
-    std::int32_t foot = lowest_level;
-    for (int step = 1 << (30 - level_shift); step; step /= 2) {
-        const std::int16_t higher = std::int16_t(foot + step);
-        std::uint16_t information = 0;  // which holds most_samples whole ramps
+    return rules::guessed_steps(job.targets, received, [&](std::int16_t foot) {
+        std::uint16_t information = 0;  // which holds MOST_SAMPLES whole ramps
         for (int n = 0; n < count; ++n)
-            information += least<std::int16_t>(most<std::int16_t>(levels[n] - higher, 0), ramp);
-        if (information >= job.targets[received]) foot = higher;
-    }
-    foot <<= level_shift;
-    float unit;
-    std::memcpy(&unit, &foot, sizeof unit);
-    return job.foot_steps / unit;
+            information += least<std::int16_t>(most<std::int16_t>(levels[n] - foot, 0), RAMP);
+        return int(information);
+    });
 }
 
 // Both arrays have room for a whole last vector.
-void quantize(const LdpcJob& job, const float* __restrict soft, float* __restrict spare,
+void quantize(const float* __restrict soft, int reach, float steps, float* __restrict spare,
               std::int8_t* __restrict out) {
-    const float scale = scale_of(job, soft);
-    const Vec<float> limit = splat(float(job.channel_limit));
-    const int reach = job.code.reach;
+    const Vec<float> limit = splat(float(CHANNEL_LIMIT));
     // Adding this leaves the nearest integer in a float's lowest bits.
     constexpr float rounder = 0x1.8p23f;
     for (int n = 0; n < reach; n += width<float>)
-        store(spare + n, most(least(load(soft + n) * scale, limit), -limit) + rounder);
+        store(spare + n, most(least(load(soft + n) * steps, limit), -limit) + rounder);
     for (int n = 0; n < reach; ++n) {
         std::int32_t bits;
         std::memcpy(&bits, spare + n, sizeof bits);

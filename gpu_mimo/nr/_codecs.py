@@ -1,0 +1,82 @@
+"""Takes a batch of transport blocks through a back end's encoder or decoder, in bounded memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._backends import get_backend, has_native
+from .._backends.cuda.backend import CudaBackend
+from .._backends.native.backend import NativeBackend
+from .._core.arrays import move, ready
+from .._core.backend import Backend
+from .._core.blocks import Operand, Work, run
+from .._core.types import Array, Module
+from ._coding._codec import Codec
+from ._coding._schedule import Decoded, Progress, Schedule
+from ._cuda.guard import has_codec
+from ._cuda.ldpc import CudaCodec
+from ._native.ldpc import NativeCodec
+
+
+def codec_of(backend: Backend) -> Codec | CudaCodec:
+    """A GPU without the kernels leaves the work to the CPU: array code takes 10,000 launches."""
+    if isinstance(backend, CudaBackend) and has_codec(backend):
+        return CudaCodec(backend)
+    if backend.xp is not np:
+        backend = get_backend("native" if has_native() else "numpy")
+    return NativeCodec(backend) if isinstance(backend, NativeBackend) else Codec(backend)
+
+
+def _in_pieces(
+    codec: Codec | CudaCodec,
+    home: Module,
+    compute: Callable[..., Sequence[Array]],
+    operands: list[Operand],
+    working_bytes: int,
+) -> Sequence[Array]:
+    """Each operand and result begins with the transport blocks. Results stay with the codec."""
+    if codec.backend.xp is np:
+        home = np
+        operands = [each._replace(value=move(each.value, np)) for each in operands]
+    batch = np.shape(operands[0].value)[:1]
+    loads = [(batch, working_bytes)]
+    work = Work(
+        compute, operands, results=[batch], loads=loads, resident=True, budget=codec.piece_bytes
+    )
+    return run(codec.backend, home, batch, work)
+
+
+def encode(backend: Backend, home: Module, schedule: Schedule, payloads: Array) -> Array:
+    """(transport block, coded bit) from ``payloads (transport block, byte)``."""
+    coded_bits = schedule.sent.coded_bits
+    if not len(payloads):
+        return home.zeros((0, coded_bits), np.uint8)
+    codec = codec_of(backend)
+    byte = np.dtype(np.uint8)
+
+    def compute(part: Array) -> tuple[Array]:
+        return (codec.encode(schedule, ready(part, byte)),)
+
+    working_bytes = coded_bits + 2 * schedule.segments.blocks * schedule.coverage.reach
+    (coded,) = _in_pieces(codec, home, compute, [Operand(payloads, 1, byte)], working_bytes)
+    return coded
+
+
+def decode(
+    backend: Backend, home: Module, schedule: Schedule, llrs: Array, earlier: Progress | None
+) -> Decoded:
+    """From ``llrs (transport block, coded bit)``. The results stay with the back end."""
+    if not len(llrs):
+        return Decoded(*map(home.zeros, Decoded.shapes(schedule, 0), Decoded.dtypes()))
+    codec = codec_of(backend)
+    dtype = np.dtype(np.int8 if llrs.dtype == np.int8 else np.float32)
+
+    def compute(part: Array, *progress: Array) -> Decoded:
+        return codec.decode(schedule, ready(part, dtype), Progress(*progress) if progress else None)
+
+    operands = [Operand(llrs, 1, dtype)]
+    operands += [Operand(each, each.ndim - 1, each.dtype) for each in earlier or ()]
+    with np.errstate(over="ignore"):
+        return Decoded(*_in_pieces(codec, home, compute, operands, schedule.working_bytes))

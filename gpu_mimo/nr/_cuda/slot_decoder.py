@@ -1,0 +1,207 @@
+"""From a slot's equalized symbols to every user's bytes, in the same few launches for all."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..._backends.cuda.arguments import DIVISOR, address_of, by_value, divisor_words
+from ..._backends.cuda.tiling import ceil_div
+from ..._core.arrays import move, ready
+from ..._core.constants import constant
+from ..._core.constellation import spacing
+from ..._core.types import Array, Module
+from .._coding import _control
+from .._coding._control import MOST_SHORT_BITS, Field
+from .._coding._plan import CONTROLS, Assignment, Finding, Plan
+from .._rules.settings import MOST_SYMBOLS
+from .._standard._multiplexing import SymbolUse
+from .._standard._sequences import gold_jumps, scrambling_seed
+from . import programs
+from .launches import launch
+from .ldpc import Codewords, CudaCodec
+from .ldpc_arguments import BEYOND_ANY, MOST_USERS, item_of, numbers, struct
+
+_KINDS = ("data", *CONTROLS)
+_MOST_CODEWORD_BITS = 1 << 21  # 275 resource blocks with four layers of 1024-QAM have 1,848,000
+_UNUSED_SYMBOL = SymbolUse(0, 0, 0, 0, 0)
+_CODEWORD = struct(
+    spacing="f8",
+    over_spacing="f8",
+    data="u8",
+    control=("u8", len(CONTROLS)),
+    first_block="i4",
+    slot_blocks=DIVISOR,
+    layers=DIVISOR,
+    **numbers("first_symbol symbols order seed"),
+    lengths=("i4", len(_KINDS)),
+    placeholder_bits=("i4", len(_KINDS)),
+    **numbers("has_control punctures"),
+    uses=("u2", (MOST_SYMBOLS, len(_UNUSED_SYMBOL))),
+)
+_FIELD = struct(
+    llrs="u8",
+    message="u8",
+    margin="u8",
+    **numbers("length bits period"),
+    placeholders="u4",
+    generator=("u4", MOST_SHORT_BITS),
+)
+
+
+@lru_cache(maxsize=256)
+def _codeword_fields(plan: Plan) -> dict[str, Any]:
+    """Those that follow from the grant."""
+    layout = plan.layout
+    uses = np.zeros((MOST_SYMBOLS, len(_UNUSED_SYMBOL)), np.uint16)
+    if layout is not None:
+        uses[: len(layout.symbols)] = layout.symbols
+    short = {kind: each.padded_bits for kind, each in plan.fields.items() if each.has_placeholders}
+    symbols = plan.share.elements * plan.share.layers
+    return {
+        "spacing": spacing(plan.order),
+        "over_spacing": 1 / spacing(plan.order),
+        "slot_blocks": divisor_words(ceil_div(symbols, programs.THREADS)),
+        "layers": divisor_words(plan.share.layers),
+        "symbols": symbols,
+        "order": plan.order,
+        "seed": scrambling_seed(plan.grant.rnti, plan.grant.n_id),
+        "lengths": [plan.coded_bits(kind) for kind in _KINDS],
+        "placeholder_bits": [short.get(kind, 0) for kind in _KINDS],
+        "has_control": layout is not None,
+        "punctures": layout is not None and layout.punctures,
+        "uses": uses,
+    }
+
+
+@lru_cache(maxsize=64)
+def _short_code_fields(field: Field) -> dict[str, Any]:
+    generator = _control.generator(field)
+    period = generator.shape[1]
+    values = 1 << np.arange(period)
+    return {
+        "bits": field.bits,
+        "period": period,
+        "placeholders": _control.placeholders(field) @ values,
+        "generator": np.pad(generator @ values, (0, MOST_SHORT_BITS - field.bits)),
+    }
+
+
+class CudaSlotDecoder:
+    """Only a polar code waits for the device, since the host decodes it."""
+
+    def __init__(
+        self,
+        codec: CudaCodec,
+        home: Module,
+        symbols: Array,
+        deviation: Array,
+        first_symbols: Sequence[int],
+    ) -> None:
+        """The arrays are (slot, symbol), with each user's codeword from its first symbol on."""
+        self._codec = codec
+        self._backend = codec.backend
+        self._home = home
+        self._symbols = ready(move(symbols, codec.backend.xp))
+        self._deviation = ready(move(deviation, codec.backend.xp))
+        self._first_symbols = first_symbols
+        self._real = np.finfo(symbols.dtype).dtype
+
+    def _demultiplexed(self, plans: Mapping[int, Plan]) -> dict[int, dict[str, Array]]:
+        """Each user's LLRs, by kind."""
+        cupy = self._backend.xp
+        slots, pitch = self._symbols.shape
+        codewords = np.zeros(MOST_USERS, _CODEWORD)
+        codewords["first_block"] = BEYOND_ANY
+        found = {}
+        blocks = 0
+        for index, (user, plan) in enumerate(plans.items()):
+            dtypes = dict.fromkeys(plan.fields, self._real)
+            if plan.sent is not None:
+                dtypes["data"] = np.dtype(np.float32)
+            found[user] = llrs = {
+                kind: cupy.empty((slots, plan.coded_bits(kind)), dtype)
+                for kind, dtype in dtypes.items()
+            }
+            fields = _codeword_fields(plan)
+            codewords[index] = item_of(
+                _CODEWORD,
+                **fields,
+                data=address_of(llrs.get("data")),
+                control=[address_of(llrs.get(kind)) for kind in CONTROLS],
+                first_block=blocks,
+                first_symbol=self._first_symbols[user],
+            )
+            blocks += slots * ceil_div(fields["symbols"], programs.THREADS)
+        launch(
+            self._backend,
+            programs.demultiplexing(self._deviation.dtype),
+            "demultiplex",
+            blocks,
+            programs.THREADS,
+            codewords=by_value(codewords),
+            symbols=self._symbols,
+            deviation=self._deviation,
+            pitch=np.int32(pitch),
+            gold_jumps=constant(cupy, gold_jumps, _MOST_CODEWORD_BITS),
+        )
+        return found
+
+    def _controls(self, wanted: Sequence[tuple[Array, Field]]) -> list[tuple[Array, Array]]:
+        """The message and the margin of each field's LLRs."""
+        cupy = self._backend.xp
+        slots = len(self._symbols)
+        found: dict[int, tuple[Array, Array]] = {}
+        fields = np.zeros(programs.MOST_FIELDS, _FIELD)
+        for index, (llrs, field) in enumerate(wanted):
+            if field.bits > MOST_SHORT_BITS:
+                continue
+            message = cupy.empty((slots, field.bits), np.uint8)
+            margin = cupy.empty((slots,), np.float64)
+            fields[len(found)] = item_of(
+                _FIELD,
+                **_short_code_fields(field),
+                llrs=address_of(llrs),
+                message=address_of(message),
+                margin=address_of(margin),
+                length=llrs.shape[1],
+            )
+            found[index] = message, margin
+        if found:
+            launch(
+                self._backend,
+                programs.control(self._real),
+                "decode_control",
+                len(found) * slots,
+                programs.THREADS,
+                fields=by_value(fields),
+                slots=np.int32(slots),
+            )
+        return [
+            found.get(index) or _control.decode(move(llrs, np), field)
+            for index, (llrs, field) in enumerate(wanted)
+        ]
+
+    def __call__(self, assignments: Mapping[int, Assignment]) -> dict[int, Finding]:
+        cupy = self._backend.xp
+        llrs = self._demultiplexed({user: each.plan for user, each in assignments.items()})
+        codewords = {
+            user: Codewords(schedule, llrs[user]["data"], earlier and earlier.moved(cupy))
+            for user, (_, schedule, earlier) in assignments.items()
+            if schedule is not None
+        }
+        found = {user: Finding(None, {}) for user in assignments}
+        if codewords:
+            decoded = self._codec.decode_together([*codewords.values()], self._home)
+            found.update(zip(codewords, (Finding(each, {}) for each in decoded), strict=True))
+        wanted = {
+            (user, kind): (llrs[user][kind], field)
+            for user, assignment in assignments.items()
+            for kind, field in assignment.plan.fields.items()
+        }
+        for (user, kind), control in zip(wanted, self._controls([*wanted.values()]), strict=True):
+            found[user].controls[kind] = (llrs[user][kind], *control)
+        return found
