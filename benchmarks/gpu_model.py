@@ -19,9 +19,9 @@ from timing import print_header, print_row
 
 import gpu_mimo as gm
 from gpu_mimo import nr
+from gpu_mimo._core.constellation import BITS
 from gpu_mimo._simulation import uplink
-from gpu_mimo._simulation.slots import gaussian
-from gpu_mimo.nr._standard._mcs import block_size
+from gpu_mimo._simulation.slots import frequency_selective, gaussian
 
 os.environ["PROFILE"] = "1"  # which the virtual GPU reads when it is imported
 cupy = importlib.import_module("virtual").cupy
@@ -33,10 +33,9 @@ DEVICES = {
     "A100": profiler.A100,
 }
 INTERFERER_AMPLITUDE = 10**0.5  # 10 dB over each layer
-DATA_SYMBOLS = 10  # of a slot with two double DMRS
-BITS_OF_64QAM = 6
-DECODER_RATE = 0.5
-DECODER_SNR_DB = 2.0  # of QPSK: 1 dB over that rate's waterfall
+DECODER_ITERATIONS = 10
+DECODER_SNR_DB = 0.5  # of QPSK
+FIRST_MCS = 17
 Call = Callable[[], Any]
 
 
@@ -60,14 +59,33 @@ def receiver(size: argparse.Namespace, is_jammed: bool = False) -> Call:
 
 
 def decoder(size: argparse.Namespace) -> Call:
-    """As many coded bits as the receiver's layers carry, in one block for each."""
+    """Code blocks of the largest size, under the waterfall, so that each takes every iteration."""
     rng = np.random.default_rng(0)
-    coded_bits = 12 * size.prbs * DATA_SYMBOLS * BITS_OF_64QAM
-    bits = block_size(coded_bits * DECODER_RATE, DECODER_RATE)
-    code = nr.TransportCode(bits, DECODER_RATE, coded_bits, "qpsk", backend="cuda")
-    sent = 1 - 2.0 * code.encode(rng.integers(0, 256, (size.layers, bits // 8), np.uint8))
-    llrs = sent + 10 ** (-DECODER_SNR_DB / 20) * rng.normal(size=sent.shape)
+    code = nr.TransportCode(8424, 0.5, 16896, iterations=DECODER_ITERATIONS, backend="cuda")
+    payloads = rng.integers(0, 256, (size.code_blocks, code.size // 8), np.uint8)
+    sent = 1 - 2.0 * code.encode(payloads)
+    variance = 10 ** (-DECODER_SNR_DB / 10)
+    llrs = (sent + variance**0.5 * rng.normal(size=sent.shape)) * (2 / variance)
     return partial(code.decode, cupy.asarray(llrs, np.float32))
+
+
+def to_bytes(size: argparse.Namespace) -> Call:
+    """``Slot.decode``, for users who each have an MCS of their own."""
+    rng = np.random.default_rng(0)
+    users = [nr.User([port], "64qam") for port in range(size.layers)]
+    cell = nr.Receiver(users, size.prbs, uplink.dmrs_for(size.layers), backend="cuda")
+    grants = [nr.Grant(1 + user, 1, FIRST_MCS + user) for user in range(size.layers)]
+    sent = cell.dmrs_grid()
+    for user, (grant, code) in enumerate(zip(grants, cell.codes(grants), strict=True)):
+        bits = code.encode(rng.integers(0, 256, code.size // 8, np.uint8))
+        bits ^= nr.scrambling_sequence(grant.rnti, grant.n_id, code.coded_bits)
+        sent[cell.data_mask, user] = gm.modulate(bits.reshape(-1, BITS["64qam"]), "64qam")
+    channel = frequency_selective(rng, sent.shape[1], size.antennas, size.layers)
+    grid = np.einsum("fmk,sfk->sfm", channel, sent)
+    grid += 10 ** (-size.bytes_snr_db / 20) * gaussian(rng, *grid.shape)
+    slot = cell.receive(cupy.asarray(grid))
+    assert all(block is not None and block.ok for block in slot.decode(grants))
+    return partial(slot.decode, grants)
 
 
 CASES: dict[str, Callable[[argparse.Namespace], Call]] = {
@@ -75,6 +93,7 @@ CASES: dict[str, Callable[[argparse.Namespace], Call]] = {
     "receiver": receiver,
     "interferer": partial(receiver, is_jammed=True),
     "decoder": decoder,
+    "bytes": to_bytes,
 }
 
 
@@ -85,9 +104,13 @@ def main() -> None:
     parser.add_argument("--antennas", type=int, default=64)
     parser.add_argument("--layers", type=int, default=8, help="the detector gets twice as many")
     parser.add_argument("--snr-db", type=float, default=8, help="of a layer at one antenna")
+    parser.add_argument("--bytes-snr-db", type=float, default=0, help="the same, for Slot.decode")
+    parser.add_argument("--code-blocks", type=int, default=96, help="for the decoder alone")
     parser.add_argument("--kernels", action="store_true", help="what bounds each kernel")
     args = parser.parse_args()
-    one_block = argparse.Namespace(**{**vars(args), "prbs": 1})
+    one_block = argparse.Namespace(
+        **{**vars(args), "prbs": 1, "code_blocks": 1, "bytes_snr_db": 20}
+    )
     rows = []
     for name in args.only:
         warm_up = CASES[name](one_block)

@@ -1,9 +1,12 @@
 """The transport code against MATLAB's codewords, other packages' tables, and what was sent."""
 
 import json
+import math
 import pickle
+from functools import cache
 from pathlib import Path
 
+import decoder_sweep
 import numpy as np
 import py3gpp
 import pytest
@@ -22,6 +25,11 @@ def through_noise(bits, snr_db, seed=1):
     variance = 10 ** (-snr_db / 10)
     noise = np.random.default_rng(seed).normal(0, variance**0.5, bits.shape)
     return ((1 - 2.0 * bits + noise) * 2 / variance).astype("f4")
+
+
+@cache
+def by_floats(seed):
+    return decoder_sweep.by_floats(decoder_sweep.setting_of(seed))
 
 
 def test_matlabs_codewords(data):
@@ -56,8 +64,9 @@ def test_the_base_graphs_are_py3gpps(graph):
 
 
 @pytest.mark.parametrize(("size", "rate", "rv"), [(1032, 0.5, 1), (25104, 0.6, 0), (7680, 0.2, 3)])
-def test_random_payloads_encode_as_in_py3gpp(size, rate, rv):
-    code = nr.TransportCode(size, rate, 8 * round(size / rate / 8) + 8, "16qam", 1, rv)
+def test_random_payloads_encode_as_in_py3gpp(backend, size, rate, rv):
+    coded_bits = 8 * round(size / rate / 8) + 8
+    code = nr.TransportCode(size, rate, coded_bits, "16qam", 1, rv, backend=backend)
     payload = payloads(code)
     with_crc = py3gpp.nrCRCEncode(np.unpackbits(payload), "24A" if size > 3824 else "16")[:, 0]
     blocks = py3gpp.nrCodeBlockSegmentLDPC(with_crc, code.base_graph)
@@ -109,6 +118,57 @@ def test_every_lifting_size_corrects_errors(graph):
             block = code.decode(through_noise(code.encode(sent), 6 if graph == 1 else 3))
             assert block.ok.all() and (block.payload == sent).all(), size
     assert liftings >= {z for z in _base_graphs.LIFTINGS if z >= 15}  # and some smaller in graph 2
+
+
+@on_kernels
+@pytest.mark.parametrize("graph", [1, 2])
+def test_the_kernels_take_every_lifting_size(backend, graph):
+    modulations = ["pi/2-bpsk", "qpsk", "16qam", "64qam", "256qam", "1024qam"]
+    liftings = set()
+    for size in range(8, 8425 if graph == 1 else 3825, 8):
+        rate = 0.7 if graph == 1 else 0.3
+        number = len(liftings)
+        rv = number % 4
+        coded_bits = 120 * math.ceil((size + 24) / rate * (2.5 if rv else 1) / 120)
+        settings = (size, rate, coded_bits, modulations[number % 6], 1, rv)
+        plain = nr.TransportCode(*settings, iterations=2, backend="numpy")
+        if plain.base_graph != graph or plain.lifting_size in liftings:
+            continue
+        liftings.add(plain.lifting_size)
+        code = nr.TransportCode(*settings, iterations=2, backend=backend)
+        bits = code.encode(payloads(code))
+        assert_array_equal(bits, plain.encode(payloads(code)), size)
+        llrs = through_noise(bits, 1)  # too weak for two iterations, so every belief counts
+        assert_array_equal(*(each.decode(llrs, scale=1).payload for each in (code, plain)), size)
+    assert len(liftings) >= 38 and (graph == 1 or min(liftings) == 4)
+
+
+@pytest.mark.parametrize("seed", [0, 44, 72, 92, 364, 372, 448, 484])
+@pytest.mark.parametrize(("factor", "scale"), [(1, 1), (1, None), (20, None), (1e-3, None)])
+@pytest.mark.parametrize("backend", ["native-portable", "numpy"], indirect=True)
+def test_what_floats_decode_of_uneven_llrs(backend, seed, factor, scale):
+    """The settings of the sweep in which one guess of the scale loses most blocks."""
+    setting = decoder_sweep.setting_of(seed, backend)
+    wanted = by_floats(seed) <= decoder_sweep.ITERATIONS
+    assert wanted.sum() >= 11
+    assert decoder_sweep.by_ours(setting, factor, scale=scale)[wanted].all()
+
+
+@on_kernels
+@pytest.mark.parametrize("factor", [1, 1e-3])
+def test_half_of_the_bits_are_far_stronger(backend, factor):
+    code = nr.TransportCode(1024, 0.3, 3412, backend=backend)
+    sent = payloads(code, 2)
+    bits = code.encode(sent)
+    llrs = np.hstack([through_noise(bits[:, :1706], 35), through_noise(bits[:, 1706:], 3)])
+    block = code.decode(factor * llrs)
+    assert block.ok.all() and (block.payload == sent).all()
+
+
+def test_a_scale_that_is_given_is_taken_at_its_word(backend):
+    code = nr.TransportCode(1000, 0.5, 2000, backend=backend)
+    llrs = np.rint(8 * through_noise(code.encode(payloads(code)), 2.2)).clip(-127, 127).astype("i1")
+    assert code.decode(llrs, scale=8).ok and not code.decode(llrs, scale=800).ok
 
 
 @on_kernels
@@ -225,6 +285,7 @@ CODE = nr.TransportCode(24, 0.2, 200, backend="numpy")
         (lambda: nr.TransportCode(8424, 0.5, 20000, limited_buffer=800), "too small"),
         (lambda: CODE.encode(np.zeros(24, int)), "packbits"),
         (lambda: CODE.encode([1, 2, 300]), "0 to 255"),
+        (lambda: CODE.decode(np.zeros(200), scale=0), "scale must be"),
         (lambda: CODE.decode(np.zeros(199)), r"shape \(..., 200\)"),
         (lambda: CODE.decode(np.zeros(200, "u1")), "hard bits"),
         (lambda: CODE.decode(np.zeros(200), CODE.decode(np.zeros((2, 200)))), "batch"),
@@ -237,3 +298,17 @@ CODE = nr.TransportCode(24, 0.2, 200, backend="numpy")
 def test_bad_calls(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.emulated
+def test_device_arrays_are_encoded_on_the_device(machine):
+    import cupy
+
+    code = nr.TransportCode(8456, 0.9, 9600, backend="cuda")
+    sent = cupy.asarray(payloads(code, 2))
+    code.encode(sent)  # which uploads the tables
+    machine.bus_bytes = machine.waits = 0
+    coded = code.encode(sent)
+    assert machine.bus_bytes == machine.waits == 0
+    plain = nr.TransportCode(8456, 0.9, 9600, backend="numpy")
+    assert_array_equal(coded.get(), plain.encode(sent.get()))
