@@ -94,6 +94,17 @@ def test_a_receiver_and_a_slot_pickled_by_earlier_releases(commit, saved_again):
         assert_allclose(np.hstack([*found]), np.hstack([*expected]), rtol=1e-5, err_msg=name)
 
 
+def test_blocks_and_codes_pickled_by_an_earlier_release():
+    """883140f wrote a first try that failed and one that passed, and a slot that repeats them."""
+    saved = pickle.loads((ROOT / "tests/project/pickles/blocks_883140f.pickle").read_bytes())
+    earlier = saved["block"]
+    assert earlier.ok.tolist() == [False, True] and earlier.ack.dtx.shape == (2,)
+    assert_array_equal(saved["code"].encode(saved["payload"]), saved["coded"])
+    assert not saved["slot"].decode([saved["grant"]])[0].ok.any()
+    (block,) = saved["slot"].decode([saved["grant"]], previous=[earlier])
+    assert block.ok.all() and (block.payload == saved["payload"]).all()
+
+
 def test_a_slot_is_pickled_with_the_channel_in_its_released_order():
     uplink = Link(prbs=1, antennas=5, dmrs=gm.nr.Dmrs([2, 7, 11]))
     state = uplink.receive(uplink.grid()).__getstate__()
