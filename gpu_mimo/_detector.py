@@ -9,10 +9,11 @@ import numpy as np
 
 from . import _detection
 from ._backends.placement import Placement, Request
-from ._core.arrays import Origin, needs_operator, on_device, take
+from ._core.arrays import Origin, is_cupy, module_of, needs_operator, on_device, take
 from ._core.backend import Backend
 from ._core.checks import whole_number
 from ._core.constellation import Constellation
+from ._core.ownership import ON_HOST, Owned
 from ._core.pairs import advised
 from ._core.plan import Method
 from ._core.problem import Factored, Problem
@@ -215,7 +216,7 @@ class Detector:
             problem = Problem.of(backend, method, channel, noise_var, noise_cov, streams)
             factored = Factored.of(backend, home, problem)
             gpu = origin.device if backend.xp is np else backend.xp.cuda.runtime.getDevice()
-        return Prepared(self, factored, origin, gpu, _detection.has_real_model(problem))
+            return Prepared(self, factored, origin, gpu, _detection.has_real_model(problem))
 
 
 def tracked(detector: Detector, call: Call, may_be_noiseless: bool = False) -> Result:
@@ -241,6 +242,8 @@ class Prepared:
     It pickles, for another process that has the same back end. It is not a format to store.
     """
 
+    _owned: Owned = ON_HOST
+
     def __init__(
         self,
         detector: Detector,
@@ -254,6 +257,9 @@ class Prepared:
         self._origin = origin
         self._gpu = gpu
         self._is_real = is_real
+        kept = (*factored.state, factored.whitener, factored.late_noise)
+        if on_gpu := [array for array in kept if is_cupy(array)]:
+            self._owned = Owned(module_of(on_gpu[0]), on_gpu)
 
     def detect(self, received: Array) -> Result:
         """Detect ``received (..., M)``, in the precision of the prepared channel.
@@ -271,7 +277,7 @@ class Prepared:
         device = self._origin.device if given.device is None else given.device
         origin = Origin(given.torch or self._origin.torch, device)
         scope, home = detector._placement.place(origin)
-        with scope, on_device(self._gpu):
+        with scope, on_device(self._gpu), self._owned.borrowed():
             received = take(received, "received", home, keep_pairs=True)
             try:
                 estimates = self._factored.detect(detector._placement.backend, home, received)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
 from typing import Any
 
 import numpy as np
 
 from ._core import residence
-from ._core.arrays import Origin, is_torch, module_of, move, on_device
+from ._core.arrays import ANYWHERE, Origin, is_torch, module_of, move, on_device
 from ._core.backend import Backend
 from ._core.constellation import Constellation
 from ._core.estimates import Estimates, demap
+from ._core.ownership import ON_HOST, Owned, owned
 from ._core.reliability import fields
 from ._core.types import Array
 
@@ -37,11 +38,20 @@ def once(compute: Callable[[Any], Array]) -> Callable[[Any], Array]:
     return field
 
 
-def scope_for(origin: Origin, backend: Backend, found: Array) -> AbstractContextManager[Any]:
+def scope_for(
+    origin: Origin, backend: Backend, found: Array, owned: Owned
+) -> AbstractContextManager[Any]:
     """In which to work on what was ``found``. That of host arrays may still be on a GPU."""
-    if origin.device is not None:
-        return origin.scope()
-    return backend.scope() if module_of(found) is np else on_device(found.device.id)
+    if origin.device is None:
+        return backend.scope() if module_of(found) is np else on_device(found.device.id)
+    scope = origin.scope()
+    return owned.borrowed() if scope is ANYWHERE else _borrowing_in(scope, owned)
+
+
+@contextmanager
+def _borrowing_in(scope: AbstractContextManager[Any], owned: Owned) -> Iterator[None]:
+    with scope, owned.borrowed():
+        yield
 
 
 class Result:
@@ -51,6 +61,8 @@ class Result:
     ``llrs`` and ``bits`` are derived from ``symbols`` when first read, so read them before
     changing ``symbols`` in place.
     """
+
+    _owned: Owned = ON_HOST
 
     def __init__(
         self,
@@ -69,6 +81,10 @@ class Result:
             residence.admit(xp, self, estimates.arrays)
         else:
             self._symbols = origin.give(estimates.symbols)
+            self._owned = owned(xp, estimates.arrays)
+
+    def _scope(self) -> AbstractContextManager[Any]:
+        return scope_for(self._origin, self._backend(), self._estimates.symbols, self._owned)
 
     def _leave_device(self) -> None:
         self._estimates = self._estimates.on_host()
@@ -94,7 +110,7 @@ class Result:
         """``(..., K)``: unbiased estimates of what was sent."""
         if self._symbols is None:
             symbols = self._estimates.symbols
-            with scope_for(self._origin, self._backend(), symbols):
+            with self._scope():
                 self._symbols = self._origin.give(symbols)
         return self._symbols
 
@@ -106,7 +122,7 @@ class Result:
         estimates = self._estimates
         origin = self._origin
         found: Sequence[Array]
-        with origin.scope():
+        with self._scope():
             if origin.device is None:  # these two are far less to download than the fields
                 found = fields(move(estimates.lost, np), move(estimates.deviation, np))
             else:
@@ -129,7 +145,7 @@ class Result:
 
     def _deviation(self) -> Array:
         deviation = self._estimates.deviation
-        with scope_for(self._origin, self._backend(), deviation):
+        with self._scope():
             return self._origin.give(deviation)
 
     def _demap(self, dtype: np.dtype[Any] | None, scale: float = 1.0) -> Array:
@@ -143,7 +159,7 @@ class Result:
         backend = self._backend()
         kind: Any = _LLRS[estimates.symbols.dtype.itemsize] if dtype is None else dtype
         home = np if origin.device is None else backend.xp
-        with scope_for(origin, backend, estimates.symbols):
+        with self._scope():
             return origin.give(demap(backend, home, estimates, self._constellation, kind, scale))
 
     @property
@@ -173,9 +189,11 @@ class Extrinsic(Result):
     def __init__(self, llrs: Array, *rest: Any) -> None:
         super().__init__(*rest)
         self._llrs = self._origin.give(llrs)
+        if self._origin.device is not None:
+            self._owned = owned(self._origin.xp, [*self._estimates.arrays, self._llrs])
 
     def _demapped(self, dtype: np.dtype[Any] | None, scale: float) -> Array:
-        with self._origin.scope():
+        with self._origin.scope(), self._owned.borrowed():
             return from_extrinsic(self._llrs, None if dtype is None else dtype.name, scale)
 
 

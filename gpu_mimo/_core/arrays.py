@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .capture import is_capturing, keeping_memory
+from .capture import captured_call, is_capturing
+from .ownership import Transforms, upload
 from .pairs import pair_of, widened
 from .pinned import download
 from .types import Array, Module, Shape
@@ -60,9 +61,9 @@ def module_of(array: Array) -> Module:
     return np if type(array) is np.ndarray or not is_cupy(array) else sys.modules["cupy"]
 
 
-def fft_of(xp: Module) -> Module:
+def fft_of(xp: Module) -> Any:
     if xp is not np:
-        return xp.fft
+        return Transforms(xp)
     from scipy import fft  # keeps single precision, which older NumPy does not
 
     return fft
@@ -187,7 +188,7 @@ def move(array: Array, xp: Module) -> Array:
         return array
     if xp is np:
         return array.get()
-    return xp.asarray(np.asarray(array, array.dtype.newbyteorder("="), order="C"))
+    return upload(xp, array)
 
 
 def take(value: Array, name: str, home: Module, keep_pairs: bool = False) -> Array:
@@ -325,7 +326,7 @@ class Origin(NamedTuple):
                 stream = sys.modules["torch"].cuda.current_stream(self.device)
                 stack.enter_context(cupy.cuda.Stream.from_external(_TorchStream(stream)))
             if is_capturing(cupy):
-                stack.enter_context(keeping_memory(cupy))
+                stack.enter_context(captured_call(cupy))
             yield
 
     def give(self, array: Array, shape: tuple[int, ...] | None = None) -> Array:
@@ -336,6 +337,8 @@ class Origin(NamedTuple):
             array = download(array) if self.device is None else move(array, self.xp)
         if self.torch:
             tensor = sys.modules["torch"].from_dlpack(array)
+            if self.device is not None:
+                tensor = tensor.clone()  # into PyTorch's memory; see ``ownership``
             return tensor if shape is None else tensor.expand(shape)
         return array if shape in (None, array.shape) else self.xp.broadcast_to(array, shape)
 

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import ctypes
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 from .types import Module
 
+_RELAXED = 2  # CU_STREAM_CAPTURE_MODE_RELAXED
 _kept: list[Any] = []
+_local = threading.local()
 
 
 class CaptureError(RuntimeError):
@@ -36,17 +42,52 @@ def keep_for_graphs(memory: Any) -> None:
     _kept.append(memory)
 
 
+def note_warm_up(stream: Any) -> None:
+    """The stream of this thread's last call that was not captured."""
+    _local.warm_up = stream
+
+
+@cache
+def _mode_exchanger() -> Callable[[Any], int] | None:
+    """The driver's function, which CuPy does not wrap."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        return driver.cuThreadExchangeStreamCaptureMode
+    except (OSError, AttributeError):
+        return None
+
+
 @contextmanager
-def keeping_memory(cupy: Module) -> Iterator[None]:
-    """What the calling thread allocates within it does not go back to the pool."""
+def _relaxed(exchange: Callable[[Any], int]) -> Iterator[None]:
+    """In the global and thread-local modes, as PyTorch's, cudaMalloc would spoil a capture."""
+    mode = ctypes.pointer(ctypes.c_int(_RELAXED))
+    exchange(mode)
+    try:
+        yield
+    finally:
+        exchange(mode)
+
+
+@contextmanager
+def captured_call(cupy: Module) -> Iterator[None]:
+    """The calling thread may allocate within it, and what it takes does not go back to the pool.
+
+    Where the driver cannot relax the mode, that comes from what the warm-up left in its own pool.
+    """
     allocate = cupy.cuda.get_allocator()
+    exchange = _mode_exchanger()
+    lender = None if exchange else getattr(_local, "warm_up", None)
+    if lender is not None and lender.device_id not in (-1, cupy.cuda.runtime.getDevice()):
+        lender = None
 
     def allocate_and_keep(size: int) -> Any:
-        memory = allocate(size)
+        with lender or nullcontext():
+            memory = allocate(size)
         keep_for_graphs(memory)
         return memory
 
-    with cupy.cuda.using_allocator(allocate_and_keep):
+    mode = _relaxed(exchange) if exchange else nullcontext()
+    with mode, cupy.cuda.using_allocator(allocate_and_keep):
         yield
 
 

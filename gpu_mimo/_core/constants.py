@@ -5,25 +5,22 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .capture import keep_for_graphs, refuse_in_capture
+from .capture import refuse_in_capture
+from .ownership import Owned
 from .types import Array, Module
 
 _MOST_BYTES = 64 << 20  # the DMRS of a frame's 20 slots, for 30 allocations of the widest kind
 _LEAST_BYTES = 16 << 10  # that a table counts for, which bounds their number too
 
 
-@dataclass
-class _Table:
+class _Table(NamedTuple):
     array: Array
     size: int
-    stream: int
-    arrival: Any
-    """An event that follows the upload on that stream; None once it is known to be past."""
+    owned: Owned
 
 
 class _Tables:
@@ -42,12 +39,16 @@ class _Tables:
         return table
 
     def add(self, key: Hashable, table: _Table) -> None:
+        evicted = []
         with self._lock:
             if self._tables.setdefault(key, table) is table:
                 self._size += table.size
             while self._size > _MOST_BYTES and len(self._tables) > 1:
                 _, oldest = self._tables.popitem(last=False)
                 self._size -= oldest.size
+                evicted.append(oldest)
+        for oldest in evicted:
+            oldest.owned.recall()
 
 
 _tables = _Tables()
@@ -56,10 +57,7 @@ _tables = _Tables()
 def _uploaded(cupy: Module, values: Array) -> _Table:
     refuse_in_capture(cupy, "upload a table")
     array = cupy.asarray(np.ascontiguousarray(values))
-    arrival = cupy.cuda.Event(disable_timing=True)
-    arrival.record()
-    size = max(values.nbytes, _LEAST_BYTES)
-    return _Table(array, size, cupy.cuda.get_current_stream().ptr, arrival)
+    return _Table(array, max(values.nbytes, _LEAST_BYTES), Owned(cupy, [array]))
 
 
 def constant(xp: Module, make: Callable[..., Array], *arguments: Hashable) -> Array:
@@ -71,11 +69,5 @@ def constant(xp: Module, make: Callable[..., Array], *arguments: Hashable) -> Ar
     if table is None:
         table = _uploaded(xp, make(*arguments))
         _tables.add(key, table)
-    stream = xp.cuda.get_current_stream()
-    arrival = table.arrival
-    if arrival is not None and stream.ptr != table.stream:
-        arrival.synchronize()
-        table.arrival = None
-    if stream.is_capturing():
-        keep_for_graphs(table.array)
+    table.owned.wait()
     return table.array

@@ -62,8 +62,8 @@ def _copy_threads() -> int:
     return min(max(default_threads() // 2, 1), _COPY_THREADS)
 
 
-def _copy(target: Array, source: Array) -> None:
-    threads = min(_copy_threads(), target.nbytes // _LEAST_SHARE)
+def _copy(target: Array, source: Array, most_threads: int) -> None:
+    threads = min(most_threads, target.nbytes // _LEAST_SHARE)
     if threads < 2:
         target[...] = source
         return
@@ -91,7 +91,8 @@ class Lane:
         self._cupy = cupy
         self.stream = stream
         self._in_use: list[Array] = []
-        self._stage_bytes = _SHARE_BYTES * _copy_threads()
+        self._threads = _copy_threads()
+        self._stage_bytes = _SHARE_BYTES * self._threads
         self._stages: deque[_Stage] = deque()
         self._downloads: list[tuple[Array, Array]] = []
 
@@ -108,7 +109,7 @@ class Lane:
                 stage.sent.synchronize()
             self._stages.append(stage)
             staged = stage.memory.view(flat.dtype)[: piece.size]
-            _copy(staged.reshape(piece.shape), piece)
+            _copy(staged.reshape(piece.shape), piece, self._threads)
             flat[start : start + piece.size].set(staged, stream=self.stream)
             stage.sent.record(self.stream)
             start += piece.size
@@ -162,7 +163,7 @@ class Lane:
     def finish(self) -> None:
         self.stream.synchronize()
         for target, staged in self._downloads:
-            _copy(target, staged)
+            _copy(target, staged, self._threads)
         self._in_use.clear()
         self._downloads.clear()
 

@@ -6,6 +6,7 @@ An operator takes its settings as the text of a Python literal, which an exporte
 from __future__ import annotations
 
 import ast
+import inspect
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -124,6 +125,13 @@ def _schema(settings: str, names: Sequence[str]) -> str:
     return f"({settings}, {', '.join(f'Tensor? {name}' for name in names)}) -> Tensor[]"
 
 
+def _tags() -> dict[str, Any]:
+    """``reduce-overhead`` captures anew as it sees fit, and each capture would keep our memory."""
+    can_tag = "tags" in inspect.signature(torch.library.custom_op).parameters
+    tag = getattr(torch.Tag, "cudagraph_unsafe", None)
+    return {"tags": (tag,)} if can_tag and tag is not None else {}
+
+
 class Operator:
     """``gpu_mimo::<name>``, and ``gpu_mimo::<name>_backward``."""
 
@@ -132,7 +140,7 @@ class Operator:
         self._count = len(definition.inputs)
         kept = [f"output_{n}" for n in range(len(definition.kept_outputs))]
         gradients = [f"gradient_{n}" for n in range(len(definition.gradients))]
-        define = partial(torch.library.custom_op, mutates_args=())
+        define = partial(torch.library.custom_op, mutates_args=(), **_tags())
 
         schema = _schema("str settings", list(definition.inputs))
         self.forward = define(f"gpu_mimo::{definition.name}", self._run, schema=schema)

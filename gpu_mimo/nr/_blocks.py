@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import residence
 from .._core.arrays import module_of
+from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Shape
-from ._coding._schedule import Coverage, Progress
+from ._coding._schedule import Coverage, Progress, Schedule
 from ._standard._segments import Segments
 
 
@@ -38,6 +40,12 @@ class History(NamedTuple):
     rate: float
     coverage: Coverage
     progress: Progress
+    owned: Owned = ON_HOST
+
+    @staticmethod
+    def of(schedule: Schedule, rate: float, progress: Progress) -> History:
+        xp = module_of(progress.soft)
+        return History(schedule.segments, rate, schedule.coverage, progress, owned(xp, progress))
 
 
 class TransportBlock:
@@ -100,7 +108,9 @@ _NESTED = {"segments": Segments, "coverage": Coverage, "progress": Progress}
 def _on_host(history: History | None) -> History | None:
     if history is None:
         return None
-    return history._replace(progress=history.progress.moved(np))
+    if module_of(history.progress.soft) is not np:
+        history.owned.wait_on_host()
+    return history._replace(progress=history.progress.moved(np), owned=ON_HOST)
 
 
 def history_of(previous: Any, batch: Shape) -> History | None:
@@ -112,6 +122,15 @@ def history_of(previous: Any, batch: Shape) -> History | None:
     if tuple(previous.ok.shape) != batch:
         raise ValueError(f"previous is a batch of {tuple(previous.ok.shape)}, and this of {batch}")
     return previous._history
+
+
+@contextmanager
+def borrowed(histories: Iterable[History | None]) -> Iterator[None]:
+    """Within which the current stream may read them."""
+    with ExitStack() as stack:
+        for history in filter(None, histories):
+            stack.enter_context(history.owned.borrowed())
+        yield
 
 
 def check_same_block(history: History | None, segments: Segments) -> None:

@@ -40,7 +40,8 @@ def _in_pieces(
     if codec.backend.xp is np:
         home = np
         operands = [each._replace(value=move(each.value, np)) for each in operands]
-    batch = np.shape(operands[0].value)[:1]
+    first: Array = operands[0].value
+    batch = (len(first),)
     loads = [(batch, working_bytes)]
     work = Work(
         compute, operands, results=[batch], loads=loads, resident=True, budget=codec.piece_bytes

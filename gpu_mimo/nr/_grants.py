@@ -13,7 +13,15 @@ from .._core.arrays import Origin, module_of, move
 from .._core.backend import Backend
 from .._core.types import Array, Shape
 from . import _codecs
-from ._blocks import Control, History, TransportBlock, check_same_block, history_of, likelier
+from ._blocks import (
+    Control,
+    History,
+    TransportBlock,
+    borrowed,
+    check_same_block,
+    history_of,
+    likelier,
+)
 from ._coding import _control
 from ._coding._demultiplexing import descrambled
 from ._coding._plan import Assignment, Finding, FirstTry, Plan, Share, plan_of, rate_of
@@ -107,7 +115,7 @@ def _block(assignment: Assignment, found: Finding, batch: Shape, origin: Origin)
     return TransportBlock(
         give(decoded.ok),
         give(decoded.payload),
-        History(schedule.segments, plan.rate, schedule.coverage, decoded.progress),
+        History.of(schedule, plan.rate, decoded.progress),
         is_resident=origin.device is None and module_of(decoded.soft) is not np,
         controls=controls,
     )
@@ -135,13 +143,16 @@ def decode(
     previous = [None] * users if previous is None else previous
     previous = one_for_each("previous", previous, TransportBlock, users)
     assignments = {}
+    histories = []
     for user, grant in enumerate(grants):
         if grant is not None:
             earlier = history_of(previous[user], batch)
+            histories.append(earlier)
             first_try = earlier and FirstTry(earlier.segments.size, earlier.rate)
             plan = plan_of(grant, shares[user], first_try)
             assignments[user] = _assignment(plan, earlier, iterations)
-    found = decoder(assignments) if assignments else {}
+    with borrowed(histories):
+        found = decoder(assignments) if assignments else {}
 
     def as_new_data(user: int, plan: Plan) -> TransportBlock:
         assignment = _assignment(plan, None, iterations)

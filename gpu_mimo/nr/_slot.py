@@ -16,6 +16,7 @@ from .._core.arrays import Origin, module_of, move, ready
 from .._core.constants import constant
 from .._core.constellation import Constellation
 from .._core.estimates import Estimates, demap
+from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Module, Shape
 from .._result import BITS, QUANTIZED, check_scale, once, scope_for
 from . import _grants, _upgrades
@@ -71,6 +72,8 @@ class Slot:
     of 0.
     """
 
+    _owned: Owned = ON_HOST
+
     def __init__(
         self,
         found: Reception,
@@ -96,6 +99,8 @@ class Slot:
         xp = module_of(found.symbols)
         if origin.device is None and xp is not np:
             residence.admit(xp, self, found)
+        else:
+            self._owned = owned(xp, found)
 
     def _on_host(self) -> Reception:
         return Reception(*(move(field, np) for field in self._found))
@@ -131,13 +136,14 @@ class Slot:
         self._arrival = None if state["arrival"] is None else Arrival(**state["arrival"])
         self._origin = Origin(**state["origin"])
         self._placement = Placement(Request(*state["request"]))
+        self._owned = owned(module_of(self._found.symbols), self._found)
 
     def __repr__(self) -> str:
         elements = self._found.symbols.shape[1] // self._found.delay.shape[1]
         return f"Slot({len(self._codewords)} users, {(*self._batch, elements)} resource elements)"
 
     def _scope(self) -> AbstractContextManager[Any]:
-        return scope_for(self._origin, self._placement.backend, self._found.symbols)
+        return scope_for(self._origin, self._placement.backend, self._found.symbols, self._owned)
 
     def _give(self, values: Array) -> Array:
         """As the caller's kind of array, with the batch axes in place of the first."""

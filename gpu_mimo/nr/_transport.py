@@ -14,7 +14,7 @@ from .._core.checks import whole_number
 from .._core.types import Array
 from .._result import check_scale
 from . import _codecs
-from ._blocks import History, TransportBlock, check_same_block, history_of, likelier
+from ._blocks import History, TransportBlock, borrowed, check_same_block, history_of, likelier
 from ._coding._schedule import ITERATIONS, Coverage, schedule_of
 from ._standard._config import bits_of, uplink_modulation
 from ._standard._grant import block_bits, code_rate
@@ -202,7 +202,7 @@ class TransportCode:
                 return TransportBlock(
                     ok=origin.give(decoded.ok.reshape(batch)),
                     payload=origin.give(decoded.payload.reshape(*batch, self.size // 8)),
-                    history=History(segments, rate, schedule.coverage, decoded.progress),
+                    history=History.of(schedule, rate, decoded.progress),
                     is_resident=origin.device is None and module_of(decoded.soft) is not np,
                 )
 
@@ -210,6 +210,7 @@ class TransportCode:
             earlier = history_of(previous, batch)
             if earlier is None:
                 return alone()
-            combined = block(earlier.rate, earlier)
+            with borrowed([earlier]):
+                combined = block(earlier.rate, earlier)
             is_same_code = earlier.segments == self._sent.segments
             return combined if is_same_code else likelier(combined, alone)
