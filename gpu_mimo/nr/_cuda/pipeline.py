@@ -33,6 +33,7 @@ from .programs import THREADS
 _ONE_FOR_ALL = np.int32(0)
 _ONE_FOR_EACH = np.int32(1)
 _KEPT_SCHEDULES = 16  # sizes of batch, times devices
+_WORKING_BYTES = 600 << 20  # at a time: seven of the widest slots, which is enough to fill a GPU
 
 
 def _mending(dmrs_type: int, real: np.dtype[Any]) -> Array:
@@ -59,10 +60,6 @@ class _Schedule:
         self._linear_spec = link.spec(frame.dtype, frame.antennas, linear=True)
 
         self._arena = Arena(backend.xp, buffers.workings(link, frame), slots)
-        self._results = [
-            (name, (slots, *buffer.shape), np.dtype(buffer.dtype))
-            for name, buffer in buffers.results(link, frame).items()
-        ]
         self._settings = self._fixed_arguments()
         self._to_detection = [
             self._for_each_slot(self._estimation, "observe", self._blocks),
@@ -202,12 +199,11 @@ class _Schedule:
         )
         named.update(symbols=symbols, lost=lost, deviation=deviation.view(self._real))
 
-    def receive(self, grids: Array, descramblers: Array) -> Reception:
+    def receive(self, grids: Array, descramblers: Array, results: dict[str, Array]) -> None:
         cupy = self._backend.xp
         memory, workings = self._arena.allocate()
-        named = {name: cupy.ndarray(shape, dtype) for name, shape, dtype in self._results}
+        named = {**results, **workings}
         named.update(
-            workings,
             grid=grids,
             descramblers=descramblers,
             own_sequences=_ONE_FOR_EACH if descramblers.shape[0] > 1 else _ONE_FOR_ALL,
@@ -224,19 +220,6 @@ class _Schedule:
         run(self._to_codewords, named)
         del memory  # only now may the pool give it to later work on this stream
 
-        deviation = named["out_deviation"]
-        return Reception(
-            symbols=named["out_symbols"],
-            deviation=deviation.view(self._frame.dtype) if self._spec.iterations else deviation,
-            channel=named["channel"],
-            weights=named["turned_weights"],
-            noise_power=named["noise_power"],
-            delay=named["delays"],
-            delay_spread=named["delay_spreads"],
-            offset=named["offsets"],
-            doppler=named["dopplers"],
-        )
-
 
 class Pipeline:
     """What is fixed for one receiver and one shape of grid."""
@@ -244,13 +227,19 @@ class Pipeline:
     def __init__(self, link: Link, frame: Frame) -> None:
         self._link = link
         self._frame = frame
+        self._results = {
+            name: (buffer.shape, np.dtype(buffer.dtype))
+            for name, buffer in buffers.results(link, frame).items()
+        }
         workings = buffers.workings(link, frame)
-        self.slot_bytes = sum(
-            buffer.bytes for buffer in (*workings.values(), *buffers.results(link, frame).values())
-        )
-        """The memory that one slot takes on its way."""
+        working_bytes = sum(buffer.bytes for buffer in workings.values())
         if link.method.iterations:  # which also writes out the factors of each symbol's channel
-            self.slot_bytes += workings["matrices"].bytes + workings["vectors"].bytes
+            working_bytes += workings["matrices"].bytes + workings["vectors"].bytes
+        self._most_slots = max(_WORKING_BYTES // working_bytes, 1)
+        self.slot_bytes = working_bytes + sum(
+            buffer.bytes for buffer in buffers.results(link, frame).values()
+        )
+        """The most memory that one slot takes on its way."""
         self._schedule = lru_cache(maxsize=_KEPT_SCHEDULES)(self._new_schedule)
 
     def _new_schedule(self, cupy: Module, device: int, slots: int) -> _Schedule:
@@ -258,8 +247,35 @@ class Pipeline:
 
     def receive(self, cupy: Module, grids: Array, descramblers: Array) -> Reception:
         """From whole, contiguous ``grids (slot, symbol, subcarrier, antenna)``."""
-        schedule = self._schedule(cupy, cupy.cuda.runtime.getDevice(), grids.shape[0])
-        return schedule.receive(grids, descramblers)
+        slots = grids.shape[0]
+        device = cupy.cuda.runtime.getDevice()
+        results = {
+            name: cupy.ndarray((slots, *shape), dtype)
+            for name, (shape, dtype) in self._results.items()
+        }
+        if slots <= self._most_slots:
+            self._schedule(cupy, device, slots).receive(grids, descramblers, results)
+        else:
+            step = ceil_div(slots, ceil_div(slots, self._most_slots))
+            for first in range(0, slots, step):
+                part = slice(first, first + step)
+                self._schedule(cupy, device, len(grids[part])).receive(
+                    grids[part],
+                    descramblers[part] if len(descramblers) > 1 else descramblers,
+                    {name: array[part] for name, array in results.items()},
+                )
+        deviation = results["out_deviation"]
+        return Reception(
+            symbols=results["out_symbols"],
+            deviation=deviation.view(grids.dtype) if self._link.method.iterations else deviation,
+            channel=results["channel"],
+            weights=results["turned_weights"],
+            noise_power=results["noise_power"],
+            delay=results["delays"],
+            delay_spread=results["delay_spreads"],
+            offset=results["offsets"],
+            doppler=results["dopplers"],
+        )
 
 
 pipeline_of = lru_cache(maxsize=256)(Pipeline)
