@@ -9,6 +9,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from .ordering import Order
+
 
 class OutOfMemoryError(MemoryError):
     pass
@@ -36,6 +38,9 @@ class Machine:
     log: list = field(default_factory=list)
     pinned: list = field(default_factory=list)
     bus_bytes: int = 0
+    order: Order = field(default_factory=Order)
+    per_thread_streams: bool = False
+    """As with CUPY_CUDA_PER_THREAD_DEFAULT_STREAM."""
     pointed_to: dict = field(default_factory=weakref.WeakValueDictionary)
 
 
@@ -59,6 +64,17 @@ def record(name, args=(), kwargs=()):
     calls.add((name, len(args), tuple(sorted(kwargs))))
 
 
+def recorded(name):
+    def decorate(function):
+        def call(*args, **kwargs):
+            record(name, args, kwargs)
+            return function(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
 def _release(owner, size):
     owner.used -= size
 
@@ -77,9 +93,7 @@ def wrap(value):
     value = np.asarray(value)
     if value.dtype.kind not in "biufcV" or not value.dtype.isnative:
         raise ValueError(f"Unsupported dtype {value.dtype}")
-    root = value
-    while isinstance(root.base, np.ndarray):
-        root = root.base
+    root = root_of(value)
     if id(root) not in _homes:
         if machine.used + root.nbytes > machine.memory:
             raise OutOfMemoryError(f"Out of memory allocating {root.nbytes} bytes")
@@ -90,16 +104,32 @@ def wrap(value):
         _homes[id(root)] = current.device
         weakref.finalize(root, _homes.pop, id(root))
         weakref.finalize(root, _release, machine, root.nbytes)
+        machine.order.allocate(root, current_stream())
     return ndarray.of(value, _homes[id(root)])
 
 
 _homes = {}
+current_stream = None
+"""A function, which the module of streams puts here."""
+
+
+def root_of(array):
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def touch(array, stream=None):
+    """Work on the array is queued."""
+    machine.order.touch(root_of(array), stream or current_stream())
 
 
 def unwrap(value, computing=True):
     if isinstance(value, ndarray):
         if computing and value._device != current.device:
             raise ValueError(f"an array of device {value._device} used on {current.device}")
+        if computing:
+            touch(value._data)
         return value._data
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -120,7 +150,10 @@ def lifted(name, function):
         machine.array_operations += computing
         options = {key: unwrap(value) for key, value in kwargs.items()}
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(args, computing), **options))
+            found = wrap(function(*unwrap(args, computing), **options))
+        if computing and isinstance(found, ndarray):
+            touch(found._data)
+        return found
 
     return call
 
@@ -202,10 +235,15 @@ class ndarray:
 
     def __setitem__(self, key, value):
         machine.array_operations += 1
-        unwrap(self)[self._index(key)] = unwrap(value)
+        if self._device != current.device:
+            raise ValueError(f"an array of device {self._device} used on {current.device}")
+        machine.order.touch(root_of(self._data), current_stream(), reads=False)
+        self._data[self._index(key)] = unwrap(value)
 
     def _read(self):
         machine.waits += 1
+        touch(self._data)
+        current_stream().drain()
         return self._data
 
     def __bool__(self):
@@ -230,6 +268,7 @@ class ndarray:
             out[...] = self._read()
             return out
         _require_pinned(out)
+        touch(self._data, stream)
         snapshot = self._data.copy()
         out.reshape(-1).view(np.uint8)[:] = 0xA5  # undefined until the stream gets there
         stream.pending.append(lambda: np.copyto(out, snapshot))
@@ -243,18 +282,12 @@ class ndarray:
         machine.bus_bytes += self.nbytes
         if stream is None:
             machine.waits += 1
+            touch(self._data)
+            current_stream().drain()
             return
         _require_pinned(arr)
-        owner = weakref.ref(pinned_owner(arr.ctypes.data))
-        address = arr.ctypes.data
-        sent = arr.tobytes()
-
-        def check_untouched():
-            if owner() is None or ctypes.string_at(address, len(sent)) != sent:
-                raise RuntimeError("a pinned buffer was reused before its copy had finished")
-
-        stream.pending.append(check_untouched)
-        machine.log.append(("upload", stream))
+        touch(self._data, stream)
+        read_later(arr, stream)
 
     def _check_host(self, array):
         if not isinstance(array, np.ndarray):
@@ -263,6 +296,20 @@ class ndarray:
             raise ValueError("Shape or dtype mismatch")
         if not (array.flags.c_contiguous and self.flags.c_contiguous):
             raise RuntimeError("Cannot copy a non-contiguous array asynchronously")
+
+
+def read_later(pinned, stream):
+    """The stream copies from this pinned array when it gets there."""
+    owner = weakref.ref(pinned_owner(pinned.ctypes.data))
+    address = pinned.ctypes.data
+    sent = pinned.tobytes()
+
+    def check_untouched():
+        if owner() is None or ctypes.string_at(address, len(sent)) != sent:
+            raise RuntimeError("a pinned buffer was reused before its copy had finished")
+
+    stream.pending.append(check_untouched)
+    machine.log.append(("upload", stream))
 
 
 def pinned_owner(address):

@@ -1,21 +1,35 @@
 """A strict stand-in for CuPy.
 
 It refuses what CuPy refuses, and also what CuPy would get wrong in silence: kernel arguments whose
-count, width or contiguity differ from the kernel's, launches beyond the limits, and pinned buffers
-touched while a copy is in flight. Fresh memory holds NaN.
+count, width or contiguity differ from the kernel's, launches beyond the limits, pinned buffers
+touched while a copy is in flight, and memory that streams share with no order between them.
+Fresh memory holds NaN.
 """
 
 import re
 import sys
+import threading
 import weakref
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import scipy.fft
 
 from . import compiler, device_array
-from .device_array import Machine, current, lifted, ndarray, record, undefined, unwrap, wrap
+from .device_array import (
+    Machine,
+    current,
+    lifted,
+    ndarray,
+    record,
+    recorded,
+    undefined,
+    unwrap,
+    wrap,
+)
+from .streams import Event, Stream, exchange_capture_mode, get_current_stream, get_elapsed_time
 
 FUNCTIONS = """abs angle arange arccos broadcast_to clip concatenate diagonal exp expm1 eye floor
 frexp full cos cumsum hypot isfinite ldexp log log10 maximum minimum moveaxis ones ones_like repeat
@@ -28,30 +42,26 @@ ATTRIBUTES = {
 }
 
 
-def recorded(name):
-    def decorate(function):
-        def call(*args, **kwargs):
-            record(name, args, kwargs)
-            return function(*args, **kwargs)
-
-        return call
-
-    return decorate
-
-
 @recorded("empty")
 def empty(shape, dtype=float):
     return wrap(undefined(shape, dtype))
 
 
 @recorded("asarray")
-def asarray(value, dtype=None):
+def asarray(value, dtype=None, blocking=False):
     if isinstance(value, ndarray):
         return wrap(np.asarray(unwrap(value), dtype))
-    if get_current_stream().capturing:
+    stream = get_current_stream()
+    if stream.capturing:
         raise RuntimeError("the current stream is capturing, so H2D transfers are disallowed")
-    device_array.machine.bus_bytes += np.array(value, dtype).nbytes
-    return wrap(np.array(value, dtype))
+    found = wrap(np.array(value, dtype))
+    device_array.machine.bus_bytes += found.nbytes
+    device_array.touch(found._data)
+    if isinstance(value, np.ndarray) and device_array.pinned_owner(value.ctypes.data) is not None:
+        device_array.read_later(value, stream)
+    if blocking:
+        stream.synchronize()
+    return found
 
 
 @recorded("cupyx.empty_pinned")
@@ -81,62 +91,11 @@ class Device:
     def __exit__(self, *error):
         current.device = self._before
 
-
-class Stream:
-    @recorded("cuda.Stream")
-    def __init__(self, non_blocking=False):
-        self.pending = []
-        self.ptr = id(self)
-        self.capturing = False
-        self.device = current.device
-
-    @staticmethod
-    @recorded("cuda.Stream.from_external")
-    def from_external(foreign):
-        return foreign.__cuda_stream__()[1]
-
-    def __enter__(self):
-        current.streams.append(self)
-        return self
-
-    def __exit__(self, *error):
-        current.streams.pop()
-
-    @recorded("cuda.Stream.is_capturing")
-    def is_capturing(self):
-        return self.capturing
-
-    @recorded("cuda.Stream.synchronize")
+    @recorded("cuda.Device.synchronize")
     def synchronize(self):
         device_array.machine.waits += 1
-        device_array.machine.log.append(("wait", self))
-        while self.pending:
-            self.pending.pop(0)()
-
-
-NULL_STREAM = Stream()
-
-
-class Event:
-    """Counts launches in place of time, so that no figure from here can pass for a GPU's."""
-
-    @recorded("cuda.Event")
-    def __init__(self, disable_timing=False):
-        self.done = False
-
-    @recorded("cuda.Event.record")
-    def record(self, stream=None):
-        machine = device_array.machine
-        self.tick = len(machine.launches) + machine.array_operations
-        self.stream = stream or get_current_stream()
-        self.earlier = list(self.stream.pending)
-        self.done = False
-
-    @recorded("cuda.Event.synchronize")
-    def synchronize(self):
-        while self.stream.pending and self.stream.pending[0] in self.earlier:
-            self.stream.pending.pop(0)()
-        self.done = True
+        for stream in [*device_array.machine.order.streams]:
+            stream.drain()
 
 
 class MemoryPointer:
@@ -170,19 +129,6 @@ def using_allocator(allocator):
 @recorded("cuda.runtime.pointerGetAttributes")
 def pointer_attributes(address):
     return SimpleNamespace(type=int(device_array.pinned_owner(address) is not None))
-
-
-@recorded("cuda.get_elapsed_time")
-def get_elapsed_time(start, end):
-    if not end.done:
-        raise RuntimeError("cudaErrorNotReady")
-    return float(end.tick - start.tick)
-
-
-@recorded("cuda.get_current_stream")
-def get_current_stream():
-    mine = [stream for stream in current.streams if stream.device == current.device]
-    return mine[-1] if mine else NULL_STREAM
 
 
 def _argument(value, kind, position):
@@ -262,6 +208,18 @@ class RawModule:
         return launch
 
 
+def _planned(name, transform):
+    """CuPy keeps a plan for each thread and shape, and each has one work area."""
+    call = lifted(name, transform)
+
+    def run(values, **options):
+        plan = (threading.get_ident(), values.shape, values.dtype)
+        device_array.machine.order.take_turn(plan, get_current_stream())
+        return call(values, **options)
+
+    return run
+
+
 def _memory():
     machine = device_array.machine
     return machine.memory - machine.used, machine.memory
@@ -302,7 +260,7 @@ def _modules():
         RawModule=RawModule,
         get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0, get_limit=lambda: 0),
         fft=SimpleNamespace(
-            fft=lifted("fft.fft", scipy.fft.fft), ifft=lifted("fft.ifft", scipy.fft.ifft)
+            fft=_planned("fft.fft", scipy.fft.fft), ifft=_planned("fft.ifft", scipy.fft.ifft)
         ),
         linalg=SimpleNamespace(solve=lifted("linalg.solve", np.linalg.solve)),
         cuda=SimpleNamespace(
@@ -341,7 +299,9 @@ def installed(**settings):
     sys.modules.update(modules)
     forget_backends()
     try:
-        yield device_array.machine
+        with mock.patch("gpu_mimo._core.capture._mode_exchanger", lambda: exchange_capture_mode):
+            yield device_array.machine
+        device_array.machine.order.check()
     finally:
         for name, module in before.items():
             del sys.modules[name]

@@ -201,10 +201,14 @@ def test_tensors_on_another_gpu_use_it_and_their_stream(machine, cupy, monkeypat
         dtype = "torch.complex64"
         device = SimpleNamespace(type="cuda", index=1)
 
-        def __init__(self, array):
+        def __init__(self, array, is_torchs=False):
             self.standin = array
+            self.is_torchs = is_torchs
 
         resolve_conj = resolve_neg = lambda self: self
+
+        def clone(self):
+            return Tensor(self.standin.copy(), is_torchs=True)
 
         def record_stream(self, stream):
             kept_for.append(stream.cuda_stream)
@@ -245,6 +249,7 @@ def test_tensors_on_another_gpu_use_it_and_their_stream(machine, cupy, monkeypat
     found = gm.Detector("zf", "16qam", "cuda").detect(*tensors).bits
     assert machine.waits == 0 and [launch[2] for launch in machine.launches] == [stream] * 2
     assert (found.standin.get() == bits).all() and kept_for == [stream] * 2
+    assert found.is_torchs  # or record_stream would not know its memory
 
 
 def test_every_size_to_256x64_is_fused():

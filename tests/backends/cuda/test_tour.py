@@ -9,9 +9,10 @@ import sys
 import numpy as np
 import pytest
 from conftest import require, require_package
+from control_information import with_control
 from numpy.testing import assert_array_equal
 from reference import assert_close, gaussian, linear, link
-from uplinks import Link, assert_blocks_arrive
+from uplinks import Link, arrived, assert_blocks_arrive, grid_of
 
 import gpu_mimo as gm
 
@@ -180,6 +181,27 @@ def test_graphs(cupy):
             for found, expected in zip(outputs, work("numpy", *values), strict=True):
                 assert_close(found.get(), expected, 5e-3)
         assert all((other.get() == 7).all() for other in others)
+    gm.release_graph_memory()
+
+
+@on_real
+@pytest.mark.parametrize("mode", ["Relaxed", "Global", "ThreadLocal"])
+def test_a_graph_from_the_grid_to_bytes(cupy, mode):
+    receiver = gm.nr.Receiver([gm.nr.User([0], "16qam")], 2, backend="cuda")
+    grants = [gm.nr.Grant(7, 1, 12, uci=gm.nr.Uci(ack_bits=2))]
+    sent = [with_control(np.random.default_rng(seed), receiver, 0, grants[0]) for seed in range(3)]
+    grids = [arrived(grid_of(receiver, [each.scrambled]), 20) for each in sent]
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        grid = cupy.asarray(grids[0])
+        assert receiver.receive(grid).decode(grants)[0].ok
+        stream.begin_capture(getattr(cupy.cuda.runtime, f"streamCaptureMode{mode}"))
+        (block,) = receiver.receive(grid).decode(grants)
+        graph = stream.end_capture()
+        for own, values in zip(sent[1:], grids[1:], strict=True):
+            grid.set(values)
+            graph.launch()
+            assert block.ok and block.payload.tolist() == own.payload.tolist()
+            assert block.ack.bits.tolist() == own.messages["ack"].tolist()
     gm.release_graph_memory()
 
 
