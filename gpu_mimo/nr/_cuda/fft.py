@@ -9,7 +9,12 @@ import numpy as np
 from ..._backends.cuda.tiling import DeviceLimits
 
 _LARGEST_RADIX = 13  # whose butterfly still fits a thread's registers
-_PADDING = 1 + 1 / 16 + 1 / 256  # see `padded` in the kernels
+_VOTES = 8  # real numbers beside the window in `despread`: one for each warp
+
+
+def shared_bytes(size: int, dtype: np.dtype[Any]) -> int:
+    """Of the largest kernel that holds a window; see `padded` in the kernels."""
+    return (size + size // 16 + size // 256 + _VOTES // 2) * dtype.itemsize
 
 
 def has_transform(size: int, dtype: np.dtype[Any]) -> bool:
@@ -18,4 +23,4 @@ def has_transform(size: int, dtype: np.dtype[Any]) -> bool:
     for factor in range(2, _LARGEST_RADIX + 1):
         while rest % factor == 0:
             rest //= factor
-    return rest == 1 and size * _PADDING * dtype.itemsize <= DeviceLimits().shared_bytes
+    return rest == 1 and shared_bytes(size, dtype) <= DeviceLimits().shared_bytes
