@@ -40,5 +40,6 @@ ENV NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_REQUIRE_CUDA="cuda>=12.0"
 USER 10001
 WORKDIR /data
-ENTRYPOINT ["gpu-mimo"]
+# CuPy writes files that only their owner can read, so each user has a folder in its cache.
+ENTRYPOINT ["/bin/sh", "-c", "CUPY_CACHE_DIR=$CUPY_CACHE_DIR/$(id -u) exec gpu-mimo \"$@\"", "gpu-mimo"]
 CMD ["demo"]

@@ -156,7 +156,12 @@ def test_interrupted(refusal, tmp_path, monkeypatch, name, number):
     paths = containers.npz(tmp_path / "in", GOOD)
     (tmp_path / name).write_text("earlier")
     monkeypatch.setattr("gpu_mimo._cli.decode._decode", lambda *_: signal.raise_signal(number))
-    assert "interrupted" in refusal(*paths, output=name)
+    # A shell starts its background jobs with SIGINT ignored, and Python then leaves it so.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert "interrupted" in refusal(*paths, output=name)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert (tmp_path / name).read_text() == "earlier"
 
 
