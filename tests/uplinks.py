@@ -162,3 +162,15 @@ def assert_blocks_arrive(backend, put):
         block = code.decode(put(llrs.astype("f4")), previous=block)
         assert bool(block.ok) == bool(rv)
     assert block.payload.tolist() == payload.tolist()
+
+
+def fading(rng, link, doppler_hz, delays):
+    """(slot, symbol, subcarrier, antenna, layer): paths of equal power, each in Clarke's model."""
+    slots, symbols, subcarriers, layers = link.sent.shape
+    antennas = link.gains.shape[2]
+    waves = (slots, len(delays), antennas, layers, 16)
+    shifts = doppler_hz * np.cos(rng.uniform(0, 2 * np.pi, waves))
+    times = np.arange(symbols).reshape(-1, 1, 1, 1, 1, 1) / SYMBOL_RATE
+    paths = (gaussian(rng, *waves) * np.exp(2j * np.pi * shifts * times)).sum(axis=-1)
+    across = np.exp(-2j * np.pi * 30e3 * np.outer(np.arange(subcarriers), delays))
+    return (np.einsum("fp,sbpmk->bsfmk", across, paths) / (16 * len(delays)) ** 0.5).astype("c8")

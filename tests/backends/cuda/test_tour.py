@@ -15,6 +15,7 @@ from reference import assert_close, gaussian, linear, link
 from uplinks import Link, arrived, assert_blocks_arrive, grid_of
 
 import gpu_mimo as gm
+from gpu_mimo._core import capture
 
 PAIRS = np.dtype([("re", "i2"), ("im", "i2")])
 REAL = pytest.param("real", marks=pytest.mark.gpu)
@@ -187,6 +188,8 @@ def test_graphs(cupy):
 @on_real
 @pytest.mark.parametrize("mode", ["Relaxed", "Global", "ThreadLocal"])
 def test_a_graph_from_the_grid_to_bytes(cupy, mode):
+    if mode != "Relaxed" and capture._mode_exchanger() is None:
+        pytest.skip("this driver has no cuThreadExchangeStreamCaptureMode")
     receiver = gm.nr.Receiver([gm.nr.User([0], "16qam")], 2, backend="cuda")
     grants = [gm.nr.Grant(7, 1, 12, uci=gm.nr.Uci(ack_bits=2))]
     sent = [with_control(np.random.default_rng(seed), receiver, 0, grants[0]) for seed in range(3)]

@@ -14,8 +14,12 @@ def one_user(modulation="64qam", prbs=8, dmrs=None, antennas=4, slots=range(4)):
 
 
 def assert_honest(link, slot):
-    """The promise of docs/nr.md. An SINR of 0 dB or less says that nothing can be trusted."""
+    """The promise of docs/nr.md. An SINR of 0 dB or less says that nothing can be trusted.
+
+    Erasing would keep that promise too, so every user must still be there.
+    """
     for user, said in enumerate(slot.sinr_db):
+        assert (slot.valid[user].mean(axis=-1) > 0.9).all()
         assert (said <= np.maximum(link.delivered_db(slot, user) + 3, 0)).all(), said
 
 
@@ -69,6 +73,23 @@ FAULTS = [untold_carrier, aliased_offset, burst, narrow_burst, gain_step, phase_
 def test_the_reported_sinr_is_never_far_too_high(fault, modulation, dmrs):
     link = one_user(modulation, dmrs=dmrs)
     assert_honest(link, link.receive(fault(link, link.grid(30))))
+
+
+@pytest.mark.parametrize(
+    ("fault", "least"), [(burst, 0.8), (narrow_burst, 0.65), (phase_step, 0.9), (dropout, 0.88)]
+)
+def test_what_a_fault_spares_is_kept(fault, least):
+    link = one_user()
+    slot = link.receive(fault(link, link.grid(30)))
+    assert (information(slot.llrs[0], link.bits[0]) > least).all()
+
+
+def test_one_wild_symbol_is_not_trusted(backend):
+    link = one_user(prbs=4, slots=[0])
+    grid = link.grid(30)
+    grid[:, 5, 40] *= -3 / abs(link.sent[0, 5, 40, 0])
+    variance = link.receive(grid, backend).noise_var[0].reshape(12, -1)
+    assert variance[4, 40] > 1 and np.delete(variance, 4, axis=0).max() < 0.01
 
 
 def test_a_burst_spoils_only_its_own_symbols(backend):

@@ -274,3 +274,11 @@ def test_real_cells(backend, data, name):
 @pytest.mark.parametrize("name", RECORDINGS)
 def test_the_example(data, script, name):
     assert "0 bit errors in" in script("examples/pusch.py", data / f"pusch/{name}.fc32")
+
+
+def test_a_tone_on_a_pilot_does_not_hide_the_slot(backend):
+    for seed in range(5):
+        link = Link([nr.User([0], "qpsk")], 8, antennas=2, seed=seed)
+        samples = link.samples(10, before=3000, after=3000)
+        samples += 16 * np.exp(2j * np.pi * 6 / 512 * np.arange(samples.shape[-1]))
+        assert abs(link.receive_samples(samples, backend=backend).start[0] - 3000) < 20
