@@ -27,13 +27,12 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(CMAKE_CXX_STANDARD 17)
-set(source ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/_backends/native/kernels)
-set(receiver ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/nr/_native/kernels)
-include_directories(${source} ${receiver})
+set(package ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo)
+include_directories(${package})
 
 # native/backend.py computes the same digest, to notice a build that is older than its sources.
-file(GLOB files CONFIGURE_DEPENDS ${source}/*.cpp ${source}/*.hpp ${receiver}/*.hpp
-  ${CMAKE_CURRENT_SOURCE_DIR}/gpu_mimo/nr/_rules/*.hpp)
+file(GLOB_RECURSE files CONFIGURE_DEPENDS ${package}/*.[ch]pp)
+list(SORT files)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${files})
 foreach(file IN LISTS files)
   file(SHA256 ${file} one)
@@ -42,12 +41,13 @@ endforeach()
 string(SHA256 digest ${digests})
 
 # A top-level module, so that a checkout which shadows the installed package still finds it.
-nanobind_add_module(_gpu_mimo_native NOMINSIZE ${source}/module.cpp ${source}/pool.cpp)
+nanobind_add_module(_gpu_mimo_native NOMINSIZE ${package}/_extension/module.cpp
+  ${package}/_backends/native/kernels/pool.cpp)
 target_compile_definitions(_gpu_mimo_native PRIVATE SOURCE_DIGEST="${digest}")
 target_link_libraries(_gpu_mimo_native PRIVATE Threads::Threads)
 
 function(add_kernels isa)
-  add_library(${isa} OBJECT ${source}/kernels.cpp)
+  add_library(${isa} OBJECT ${package}/_extension/kernels.cpp)
   set_target_properties(${isa} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_compile_definitions(${isa} PRIVATE ISA=${isa})
   target_compile_options(${isa} PRIVATE -O3 -ffp-contract=fast -fno-math-errno -Wall ${ARGN})

@@ -23,7 +23,7 @@ from gpu_mimo._core.arrays import Origin
 from gpu_mimo._core.constellation import BITS
 from gpu_mimo._simulation import uplink
 from gpu_mimo._simulation.slots import gaussian
-from gpu_mimo.nr import _grants
+from gpu_mimo.nr import _slot_decoding
 from gpu_mimo.nr._coding._demultiplexing import bit_places
 from gpu_mimo.nr._coding._plan import plan_of, shares_of
 from gpu_mimo.nr._standard._mcs import scheme_of
@@ -110,8 +110,8 @@ class Trial(NamedTuple):
         ends = np.cumsum([share.layers for share in self.shares])[:-1]
         parts = np.split(llrs[self.receiver.data_mask], ends, axis=1)
         by_user = [part.reshape(1, -1) for part in parts]
-        decoder = partial(_grants.decode_on_host, get_backend("auto"), by_user)
-        blocks = _grants.decode(decoder, Origin(), (), self.shares, self.grants, None, 20)
+        decoder = partial(_slot_decoding.decode_on_host, get_backend("auto"), by_user)
+        blocks = _slot_decoding.decode(decoder, Origin(), (), self.shares, self.grants, None, 20)
         return all(block is not None and block.ok for block in blocks)
 
     def needed_db(self) -> float | None:

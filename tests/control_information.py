@@ -11,7 +11,7 @@ from gpu_mimo import nr
 from gpu_mimo._backends.placement import Request
 from gpu_mimo.nr._coding._demultiplexing import bit_places
 from gpu_mimo.nr._coding._plan import plan_of, shares_of
-from gpu_mimo.nr._grants import code_of
+from gpu_mimo.nr._slot_decoding import code_of
 
 ONE = 2
 """The placeholder x."""

@@ -15,7 +15,7 @@ from .._core.plan import Method
 from .._core.types import Array
 from .._detection import Call
 from .._result import Result, check_demapping, check_scale, from_extrinsic
-from . import operators
+from . import detection_operators
 from .operator import as_tensor
 
 
@@ -63,7 +63,7 @@ class TrackedResult(Result):
         self._has_noise = call.noise_var is not None or call.noise_cov is not None
         points = None if constellation is None else tuple(constellation)
         self._settings = f"({tuple(method)}, {points}), {tuple(placement.request)}"
-        found = operators.detect(
+        found = detection_operators.detect(
             f"{self._settings}, {streams}, {may_be_noiseless}", *tensors.arrays
         )
         symbols, variance, valid, deviation = found[:4]
@@ -106,7 +106,7 @@ class TrackedResult(Result):
             return from_extrinsic(self._extrinsic, dtype, scale)
         kept = self._kept if dtype is None else [each.detach() for each in self._kept]
         with torch.enable_grad():  # as it was when the symbols were made, if they want gradients
-            return operators.demap(f"{self._settings}, {dtype!r}, {scale}", *kept)[0]
+            return detection_operators.demap(f"{self._settings}, {dtype!r}, {scale}", *kept)[0]
 
     @property
     def llrs(self) -> Array:

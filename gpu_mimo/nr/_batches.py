@@ -19,11 +19,11 @@ from .._core.threads import serial_blas
 from .._core.types import Array, Module
 from . import _chain
 from ._chain import Passes
+from ._channel_estimation._least_squares import descramblers
 from ._cuda.guard import has_kernels
 from ._cuda.pipeline import pipeline_of
-from ._estimation._pilots import descramblers
+from ._kernel_settings import MOST_OCCASIONS, Frame
 from ._native.passes import NativePasses
-from ._rules.settings import MOST_OCCASIONS, Frame
 from ._setup._link import Corner, Link, Reception
 
 _HOST_BYTES = 8 << 20  # of grids at a time, on the CPU

@@ -7,14 +7,15 @@ import numpy as np
 from .._core.arrays import module_of
 from .._core.backend import Backend
 from .._core.types import Array
-from ._data import _gain
-from ._data._despreading import despread
-from ._data._equalizer import Scene
-from ._data._passes import DataPasses
-from ._estimation import _disturbance, _estimator
-from ._estimation._passes import PilotPasses
-from ._estimation._pilots import Observations
+from ._channel_estimation import _estimator
+from ._channel_estimation._least_squares import Observations
+from ._channel_estimation._passes import PilotPasses
+from ._equalization._despreading import despread
+from ._equalization._equalizer import Scene
+from ._noise_estimation import _irc
+from ._phase_tracking import _gain
 from ._setup._link import Link, Reception
+from ._variance_check._passes import DataPasses
 
 
 class Passes(PilotPasses, DataPasses):
@@ -24,7 +25,7 @@ class Passes(PilotPasses, DataPasses):
         self.backend = backend
 
 
-def _antenna_weights(seen: Observations, residuals: _disturbance.Residuals) -> Array | None:
+def _antenna_weights(seen: Observations, residuals: _irc.Residuals) -> Array | None:
     """See ``Scene``."""
     if module_of(seen.dead) is np and not (seen.dead.any() or residuals.unequal.any()):
         return None
@@ -42,7 +43,7 @@ def receive(passes: Passes, link: Link, grid: Array, descramblers: Array) -> Rec
     seen = passes.observe(link, grid, descramblers)
     fit = _estimator.fit(passes, link, seen)
     estimate = _estimator.estimate(passes, link, seen, fit)
-    disturbance = _disturbance.disturbance(passes.backend, fit.residuals, link.reject)
+    disturbance = _irc.disturbance(passes.backend, fit.residuals, link.reject)
     scene = Scene(
         grid=grid,
         channel=estimate.channel,

@@ -19,13 +19,10 @@ from .._core.types import Array, Module, Shape
 from .._detector import method_of, parse_method
 from . import _batches, _upgrades
 from ._coding._plan import Pattern, plan_of, shares_of
-from ._grants import code_of, one_for_each
-from ._radio._acquisition import Wanted
-from ._radio._samples import check_samples
-from ._radio._tuner import Tuning
-from ._recordings import Searcher
+from ._searcher import Searcher
 from ._setup._link import Corner, Link, Reception
 from ._slot import NOT_FOUND, Arrival, Slot
+from ._slot_decoding import code_of, one_for_each
 from ._standard._allocation import BLOCK, Allocation
 from ._standard._config import (
     MOST_BLOCKS,
@@ -38,6 +35,9 @@ from ._standard._config import (
     warn_of_extended_prefix,
 )
 from ._standard._grant import Grant
+from ._synchronization._acquisition import Wanted
+from ._synchronization._demodulation import check_samples
+from ._synchronization._tuner import Tuning
 from ._transport import TransportCode
 
 _LAST_CARRIER_START = 2199  # offsetToCarrier of TS 38.331

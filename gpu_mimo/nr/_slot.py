@@ -19,17 +19,17 @@ from .._core.estimates import Estimates, demap
 from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Module, Shape
 from .._result import BITS, QUANTIZED, check_scale, once, scope_for
-from . import _grants, _upgrades
-from ._blocks import TransportBlock
-from ._codecs import codec_of
+from . import _slot_decoding, _upgrades
 from ._coding._plan import Pattern, shares_of
 from ._cuda.ldpc import CudaCodec
 from ._cuda.slot_decoder import CudaSlotDecoder
-from ._data._equalizer import interpolate
+from ._equalization._equalizer import interpolate
 from ._setup._link import Codeword, Reception
 from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
 from ._transport import parse_iterations
+from ._transport_batches import codec_of
+from ._transport_block import TransportBlock
 
 ByUser = tuple[Array, ...]
 NOT_FOUND = np.iinfo(np.int64).min
@@ -229,11 +229,11 @@ class Slot:
         shares = shares_of(self._codewords, self._found.noise_power.shape[1], self._pattern)
         most = parse_iterations(iterations)
         with self._scope():
-            return _grants.decode(
+            return _slot_decoding.decode(
                 self._decoder(), self._origin, self._batch, shares, grants, previous, most
             )
 
-    def _decoder(self) -> _grants.SlotDecoder:
+    def _decoder(self) -> _slot_decoding.SlotDecoder:
         found = self._found
         slots = len(found.symbols)
         backend = self._placement.backend
@@ -244,7 +244,7 @@ class Slot:
         real = np.finfo(found.symbols.dtype).dtype
         llrs = self._by_user(partial(self._demapping, module_of(found.symbols), real, 1.0))
         rows = [move(each, np).reshape(slots, each.shape[-1]) for each in llrs]
-        return partial(_grants.decode_on_host, backend, rows)
+        return partial(_slot_decoding.decode_on_host, backend, rows)
 
     def _variance(self, cohort: _Cohort) -> Array:
         estimates = cohort.estimates

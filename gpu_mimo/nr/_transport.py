@@ -13,12 +13,19 @@ from .._core.arrays import Origin, module_of, take
 from .._core.checks import whole_number
 from .._core.types import Array
 from .._result import check_scale
-from . import _codecs
-from ._blocks import History, TransportBlock, borrowed, check_same_block, history_of, likelier
+from . import _transport_batches
 from ._coding._schedule import ITERATIONS, Coverage, schedule_of
 from ._standard._config import bits_of, uplink_modulation
 from ._standard._grant import block_bits, code_rate
 from ._standard._segments import Transmission, segments_of
+from ._transport_block import (
+    History,
+    TransportBlock,
+    borrowed,
+    check_same_block,
+    history_of,
+    likelier,
+)
 
 
 def parse_iterations(iterations: Any) -> int:
@@ -153,7 +160,7 @@ class TransportCode:
             payloads = values.reshape(-1, self.size // 8)
             schedule = schedule_of(self._sent, Coverage(), ITERATIONS, None)
             backend = self._placement.sized(origin, values.size).backend
-            bits = _codecs.encode(backend, home, schedule, payloads)
+            bits = _transport_batches.encode(backend, home, schedule, payloads)
             return origin.give(bits.reshape(*values.shape[:-1], self.coded_bits))
 
     def decode(
@@ -196,7 +203,7 @@ class TransportCode:
                     self._settings["iterations"],
                     scale,
                 )
-                decoded = _codecs.decode(
+                decoded = _transport_batches.decode(
                     backend, home, schedule, rows, earlier and earlier.progress
                 )
                 return TransportBlock(

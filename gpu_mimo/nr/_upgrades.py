@@ -25,8 +25,8 @@ MOVED = {
     "_allocation": "_standard._allocation",
     "_windows": "_setup._windows",
     "_link": "_setup._link",
-    "_delay": "_estimation._delay",
-    "_estimator": "_estimation._estimator",
+    "_delay": "_channel_estimation._pdp",
+    "_estimator": "_channel_estimation._estimator",
 }
 
 

@@ -14,7 +14,7 @@ from sionna.phy.fec import ldpc
 from .._backends.placement import Placement
 from .._core.arrays import Origin, requires_gradient, take
 from .._core.types import Array
-from ..nr import _codecs
+from ..nr import _transport_batches
 from ..nr._coding._schedule import Coverage, schedule_of
 from ..nr._standard._crc import CRC16, CRC24A
 from ..nr._standard._segments import Segments, Transmission, bare_block
@@ -62,7 +62,7 @@ def _decode(sent: Transmission, iterations: int, llrs: Any, dtype: Any) -> tuple
     with scope:
         rows: Array = take(llrs, "llrs", home).reshape(math.prod(batch), sent.coded_bits)
         schedule = schedule_of(sent, Coverage(), iterations, scale=None)
-        decoded = _codecs.decode(placement.backend, home, schedule, rows, None)
+        decoded = _transport_batches.decode(placement.backend, home, schedule, rows, None)
         bits = _unpacked(origin.give(decoded.payload), sent.segments.size, dtype)
         return bits.reshape(*batch, sent.segments.size), origin.give(decoded.ok).reshape(batch)
 

@@ -16,7 +16,7 @@ from torch.testing import assert_close  # noqa: E402
 from torch.utils.checkpoint import checkpoint  # noqa: E402
 
 from gpu_mimo._functions import operators as functions  # noqa: E402
-from gpu_mimo._gradients import operators  # noqa: E402
+from gpu_mimo._gradients import detection_operators  # noqa: E402
 
 
 @pytest.fixture(autouse=True)
@@ -63,9 +63,15 @@ def calls_of(operator, monkeypatch, run):
 @pytest.mark.parametrize(
     ("operator", "run"),
     [
-        (operators.detect, lambda h, y, v: gm.Detector("mmse").detect(h, y, v, streams=[1])),
-        (operators.detect, lambda h, y, v: gm.Detector().detect(h[0], y, noise_cov=v.diag() + 1)),
-        (operators.demap, ours),
+        (
+            detection_operators.detect,
+            lambda h, y, v: gm.Detector("mmse").detect(h, y, v, streams=[1]),
+        ),
+        (
+            detection_operators.detect,
+            lambda h, y, v: gm.Detector().detect(h[0], y, noise_cov=v.diag() + 1),
+        ),
+        (detection_operators.demap, ours),
         (functions.inverse_rows, lambda h, y, v: gm.inverse_vectors(h)),
         (functions.precode, lambda h, y, v: gm.precode(h.mT, y[:, :2], v[0])),
     ],

@@ -18,12 +18,15 @@ import gpu_mimo as gm
 # Each part may import only from those before it.
 LAYERS = """
 _core _backends _result _detection _gradients _dask _detector _functions ofdm nr sionna _simulation
-_files _cli
+_files _cli _extension
 """
 
 
 # Within nr, the rooms in the order of the signal, and what joins them.
-ROOMS = "_standard _setup _radio _estimation _data _chain _coding _rules _native _cuda"
+ROOMS = """
+_standard _setup _synchronization _noise_estimation _channel_estimation _equalization
+_phase_tracking _variance_check _chain _coding _kernel_settings _native _cuda
+"""
 
 
 def imports():
@@ -52,6 +55,26 @@ def test_imports_run_one_way():
         if not (upper.startswith("__") or lower.startswith("__")):
             assert order.index(lower) <= order.index(upper), (importer, imported)
     assert len(list(sorter.static_order())) > 40  # raises on a cycle
+
+
+def test_includes_run_one_way():
+    order = LAYERS.split()
+    package = ROOT / "gpu_mimo"
+    crossings = 0
+    for path in package.rglob("*.[ch]pp"):
+        for name in re.findall(r'#include "(.*)"', path.read_text()):
+            included = path.parent / name if "/" not in name else package / name
+            assert included.exists(), (path, name)
+            upper, lower = (each.relative_to(package).parts[0] for each in (path, included))
+            assert order.index(lower) <= order.index(upper), (path, name)
+            crossings += lower != upper
+    assert crossings > 10
+
+
+def test_no_two_files_of_a_package_differ_by_a_plural():
+    for part in (ROOT / "gpu_mimo").iterdir():
+        stems = {path.stem.lstrip("_") for path in part.rglob("*") if path.is_file()}
+        assert not {stem for stem in stems if f"{stem}s" in stems and "." not in stem}
 
 
 def test_the_receivers_rooms_import_only_from_earlier_ones():

@@ -21,13 +21,12 @@ from ..._core.threads import default_threads
 from ..._core.types import Array, Shape
 
 _CURE = "run pip install . in the gpu_mimo checkout"
-_SOURCES = ("_backends/native/kernels", "nr/_native/kernels", "nr/_rules")  # as in CMakeLists.txt
 _MANY_VECTORS = 48  # to a channel, from which whole matrix products whiten them quicker
 
 
 def _source_digest() -> str:
     package = Path(__file__).parents[2]
-    files = [file for folder in _SOURCES for file in sorted((package / folder).glob("*.[ch]pp"))]
+    files = sorted(package.rglob("*.[ch]pp"), key=Path.as_posix)  # as in CMakeLists.txt
     digests = "".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
     return hashlib.sha256(digests.encode()).hexdigest()
 

@@ -1,1 +1,1 @@
-"""The receiver as CUDA kernels of its own, on the ``cuda`` back end."""
+"""Launches the receiver's CUDA kernels, which lie beside each step's array code."""

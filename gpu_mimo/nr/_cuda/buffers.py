@@ -9,16 +9,17 @@ import numpy as np
 
 from ..._backends.cuda.tiling import DeviceLimits
 from ..._core.types import Shape
-from .._data import _tracking, _verdict
-from .._rules import settings
-from .._rules.settings import MOST_SYMBOLS, Frame
+from .. import _kernel_settings
+from .._kernel_settings import MOST_SYMBOLS, Frame
+from .._phase_tracking import _cpe
 from .._setup._link import Link
 from .._setup._windows import WINDOW
 from .._standard._allocation import BLOCK
+from .._variance_check import _evm
 
 
 def distance_count(window_blocks: int) -> int:
-    """From a window's middle, as in ../_rules/windows.hpp."""
+    """From a window's middle, as in _setup/windows_rule.hpp."""
     return BLOCK * window_blocks // 2 + 2
 
 
@@ -30,11 +31,11 @@ MOMENTS_SIZE = 5
 FADING_SIZE = 4
 STEADYINGS_SIZE = 4
 COURSE_SIZE = 4 + 3 * MOST_SYMBOLS
-SCORES_SIZE = 2 * _tracking.ANGLES + 2
+SCORES_SIZE = 2 * _cpe.ANGLES + 2
 TRACK_SIZE = 1 + MOST_SYMBOLS
-TALLIES_SIZE = len(_verdict.Tallies._fields)
+TALLIES_SIZE = len(_evm.Tallies._fields)
 
-_SIDE = 16  # of the square of threads in kernels/windows.cuh
+_SIDE = 16  # of the square of threads in windows.cuh
 _VECTORS_IN_SHARED = 3  # of antennas, beside the triangle; see ShrinkageSpace in shrinkage.cuh
 _VOTES_BYTES = 256  # see block_votes in link.cuh
 
@@ -50,7 +51,7 @@ class Buffer(NamedTuple):
 
 
 def matrices_size(most_pilots: int) -> int:
-    """Of Matrices in kernels/delay_stack.cuh."""
+    """Of Matrices in pdp_matrices.cuh."""
     return most_pilots * (4 * (most_pilots + 4) + 4)
 
 
@@ -66,7 +67,7 @@ def triangle_fits(dtype: np.dtype[Any], antennas: int) -> bool:
 
 
 def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
-    """Of a Shrinker in kernels/shrinkage.cuh."""
+    """Of a Shrinker in shrinkage.cuh."""
     return antennas * (antennas + 1) // 2 * (1 if triangle_fits(dtype, antennas) else 2)
 
 
@@ -110,11 +111,11 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
     layers = link.layers
     pilots = link.windows.per_block * WINDOW
     rows = len(allocation.data_symbols)
-    tiles = math.ceil(BLOCK * blocks / _verdict.TILE)
+    tiles = math.ceil(BLOCK * blocks / _evm.TILE)
     cx = frame.dtype
     real = np.finfo(cx).dtype
 
-    samples = Buffer((blocks, settings.samples_in_block(link), antennas), cx)
+    samples = Buffer((blocks, _kernel_settings.samples_in_block(link), antennas), cx)
     elements = (rows, BLOCK * blocks)
     by_layer = (rows, layers, BLOCK * blocks)
     spare_matrices = 0 if real == np.float32 else observations * matrices_size(pilots)
@@ -122,14 +123,16 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
         "values": samples,
         "peaks": Buffer((blocks,), real),
         "notes": Buffer((blocks, allocation.dmrs.cdm_groups, occasions, antennas), np.uint8),
-        "parts": Buffer((observations, settings.shares(link, antennas), part_size(pilots)), real),
+        "parts": Buffer(
+            (observations, _kernel_settings.shares(link, antennas), part_size(pilots)), real
+        ),
         "scales": Buffer((), real),
         "spare_matrices": Buffer((spare_matrices,), real),
         "profiles": Buffer((observations, PROFILE_SIZE), real),
         "paths": Buffer((observations, 2, 2, pilots, pilots), real),
         "residual_filters": Buffer((observations, pilots, pilots // 2), cx),
         "residuals": samples,
-        "antenna_powers": Buffer((len(settings.sampled_blocks(link)), antennas, 2), real),
+        "antenna_powers": Buffer((len(_kernel_settings.sampled_blocks(link)), antennas, 2), real),
         "moments": Buffer((blocks, MOMENTS_SIZE), real),
         "antenna_weights": Buffer((antennas,), real),
         "unequal": Buffer((), bool),

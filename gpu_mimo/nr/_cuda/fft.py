@@ -1,4 +1,4 @@
-"""What kernels/fft.cuh can transform."""
+"""What _synchronization/fft.cuh can transform."""
 
 from __future__ import annotations
 

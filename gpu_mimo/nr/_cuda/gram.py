@@ -1,4 +1,4 @@
-"""How kernels/equalizer_gram.cu shares out its work."""
+"""How _equalization/gram.cu shares out its work."""
 
 from __future__ import annotations
 

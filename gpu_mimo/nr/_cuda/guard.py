@@ -19,21 +19,21 @@ from ..._core.transfer import current_lane
 from ..._core.types import Array, Module
 from .. import _chain
 from .._chain import Passes
+from .._channel_estimation._least_squares import descramblers
 from .._coding._codec import Codec
 from .._coding._schedule import ITERATIONS, Coverage, schedule_of
-from .._estimation._pilots import descramblers
-from .._radio._offset import prefix_size
-from .._radio._recording import Cut, Lags, Recording
-from .._radio._samples import Timing
-from .._rules.settings import MOST_OCCASIONS, Frame
+from .._kernel_settings import MOST_OCCASIONS, Frame
 from .._setup._link import Corner, Link
 from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
 from .._standard._segments import Transmission, segments_of
+from .._synchronization._cfo import prefix_size
+from .._synchronization._demodulation import Timing
+from .._synchronization._recording import Cut, Lags, Recording
 from .fft import has_transform
 from .ldpc import CudaCodec
 from .pipeline import Pipeline
-from .recording import CudaRecording
+from .synchronization import CudaRecording
 
 _MOST_ANTENNAS = 512  # whose vectors fit shared memory, and whose indices fit 32 bits
 _TOLERANCE = 1e-2  # far above rounding, and far below what any fault would leave

@@ -1,4 +1,4 @@
-"""The structs of kernels/ldpc_code.cuh, and its tables. No table depends on a user's code."""
+"""The structs of _coding/ldpc_code.cuh, and its tables. No table depends on a user's code."""
 
 from __future__ import annotations
 

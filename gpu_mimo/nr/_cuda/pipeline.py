@@ -19,12 +19,12 @@ from ..._core.backend import Spec
 from ..._core.constants import constant
 from ..._core.layout import layout_of
 from ..._core.types import Array, Module
-from .._estimation._pilots import mending_filters
-from .._radio._recording import roots
-from .._rules import settings
-from .._rules.settings import Frame
+from .. import _kernel_settings
+from .._channel_estimation._least_squares import mending_filters
+from .._kernel_settings import Frame
 from .._setup._link import Link, Reception
 from .._standard._allocation import BLOCK
+from .._synchronization._recording import roots
 from . import buffers, gram, programs
 from .arena import Arena
 from .launches import Launch, launch_of, run
@@ -85,7 +85,7 @@ class _Schedule:
         struct = partial(arguments.converted, self._backend.xp)
         fixed = {
             "null": NULL,
-            "link": struct(arguments.by_value(settings.packed(self._link, self._frame))),
+            "link": struct(arguments.by_value(_kernel_settings.packed(self._link, self._frame))),
             "rows": struct(arguments.divisor(self._rows)),
             "subcarriers": struct(arguments.divisor(BLOCK * self._blocks)),
             "count": np.int32(self._elements),
@@ -112,7 +112,7 @@ class _Schedule:
     def _fit(self, suppressed: str) -> list[Launch]:
         launch = partial(self._for_each_slot, suppressed=suppressed)
         observations = self._link.allocation.observations
-        shares = settings.shares(self._link, self._frame.antennas)
+        shares = _kernel_settings.shares(self._link, self._frame.antennas)
         learning = programs.learning(self._real, self._dmrs_type)
         filtering = programs.filtering(self._real, self._dmrs_type, "residuals")
         mirrored_pairs = self._link.windows.count * ceil_div(self._link.windows.size, 2)
@@ -140,7 +140,7 @@ class _Schedule:
     def _estimate(self) -> list[Launch]:
         layers = self._link.layers
         launch = partial(self._for_each_slot, self._estimation)
-        smoothing = programs.filtering(self._real, self._dmrs_type, "smooth")
+        smoothing = programs.filtering(self._real, self._dmrs_type, "channel")
         return [
             launch("design", layers * buffers.MOST_DISTANCES // programs.DESIGN_DISTANCES),
             self._for_each_slot(

@@ -17,15 +17,16 @@ from ..._backends.cuda.programs import Program
 from ..._backends.cuda.tiling import WARP, Tiling
 from ..._core import shrinkage
 from ..._core.backend import Spec
-from .. import _rules
+from .. import _kernel_settings
+from .._channel_estimation import _doppler, _dtx, _estimator, _least_squares, _pdp
 from .._coding import _control, _harq, _ldpc, _scaling
-from .._data import _gain, _tracking, _verdict
-from .._estimation import _antennas, _delay, _disturbance, _doppler, _estimator, _pilots, _presence
-from .._radio import _recording
-from .._rules import settings
+from .._noise_estimation import _antennas, _irc
+from .._phase_tracking import _cpe, _gain
 from .._setup import _windows
 from .._standard import _base_graphs, _crc
 from .._standard._allocation import pilot_pattern
+from .._synchronization import _recording
+from .._variance_check import _evm
 from . import buffers, gram, ldpc_arguments
 
 THREADS = 256
@@ -38,25 +39,30 @@ DESIGN_DISTANCES = 5
 """In a thread block, with a thread for each entry of their filters."""
 MOST_FIELDS = 3 * ldpc_arguments.MOST_USERS
 """Of control information in one launch."""
-ROW_THREADS = WARP * settings.MOST_SYMBOLS
+ROW_THREADS = WARP * _kernel_settings.MOST_SYMBOLS
 """A warp for each symbol of a slot."""
 
 
-_KERNELS = Path(__file__).parent / "kernels"
-_PRELUDE = ("rules.cuh", "link.hpp", "link.cuh")
+_PRELUDE = ("rules.cuh", "link_rule.hpp", "link.cuh")
+
+
+@cache
+def _source(name: str) -> Path:
+    """From whichever step's folder holds it."""
+    (path,) = Path(__file__).parents[1].glob(f"*/{name}")
+    return path
 
 
 def _files(*names: str) -> list[Path]:
-    """Those that end in .hpp are rules."""
-    return [
-        (_rules.FOLDER if name.endswith(".hpp") else _KERNELS) / name
-        for name in (*_PRELUDE, *names)
-    ]
+    return [*map(_source, (*_PRELUDE, *names))]
 
 
 def _constants(*modules: ModuleType) -> dict[str, Any]:
     """The public numbers of these modules, and of those that every program needs."""
-    found = {"WARP": WARP, **_rules.constants(_windows, _disturbance, settings, buffers, *modules)}
+    found = {
+        "WARP": WARP,
+        **_kernel_settings.constants(_windows, _irc, _kernel_settings, buffers, *modules),
+    }
     return {
         name: f"Real({value!r})" if isinstance(value, float) else value
         for name, value in found.items()
@@ -74,15 +80,21 @@ def _of_windows(dmrs_type: int) -> dict[str, int]:
 
 @cache
 def estimation(real: np.dtype[Any], dmrs_type: int) -> Program:
-    rules = ("windows.hpp", "course.hpp", "windows.cuh")
+    rules = ("windows_rule.hpp", "time_interpolation_rule.hpp", "windows.cuh")
     return detector.program(
-        _files(*rules, "pilots.cu", "delay_correlate.cu", "delay_design.cu", "doppler.cu"),
+        _files(
+            *rules,
+            "least_squares.cu",
+            "pdp_correlation.cu",
+            "smoothing_design.cu",
+            "time_interpolation.cu",
+        ),
         real,
         CHART_THREADS=CHART_THREADS,
         DESIGN_DISTANCES=DESIGN_DISTANCES,
-        NEIGHBOUR_COUNT=len(_pilots.NEIGHBOURS),
+        NEIGHBOUR_COUNT=len(_least_squares.NEIGHBOURS),
         **_of_windows(dmrs_type),
-        **_constants(_pilots, _presence, _doppler, _estimator),
+        **_constants(_least_squares, _dtx, _doppler, _estimator),
     )
 
 
@@ -93,9 +105,9 @@ def band_width(real: np.dtype[Any]) -> int:
 
 @cache
 def filtering(real: np.dtype[Any], dmrs_type: int, kernel: str) -> Program:
-    """The ``kernel`` is that of the file filtering_<kernel>.cu."""
-    rules = ("windows.hpp", "antennas.hpp", "windows.cuh")
-    files = _files(*rules, "filtering.cuh", f"filtering_{kernel}.cu")
+    """The ``kernel`` is that of the file smoothing_<kernel>.cu."""
+    rules = ("windows_rule.hpp", "antennas_rule.hpp", "windows.cuh")
+    files = _files(*rules, "smoothing.cuh", f"smoothing_{kernel}.cu")
     names = {"BAND_WIDTH": band_width(real), **_of_windows(dmrs_type), **_constants(_antennas)}
     return detector.program(files, real, **names)
 
@@ -103,17 +115,17 @@ def filtering(real: np.dtype[Any], dmrs_type: int, kernel: str) -> Program:
 @cache
 def learning(real: np.dtype[Any], dmrs_type: int) -> Program:
     return detector.program(
-        _files("paths.hpp", "windows.cuh", "delay_stack.cuh", "delay_learn.cu"),
+        _files("pdp_rule.hpp", "windows.cuh", "pdp_matrices.cuh", "pdp_fit.cu"),
         real,
         MATRICES_SIZE=buffers.matrices_size(most_pilots(dmrs_type)),
         **_of_windows(dmrs_type),
-        **_constants(_delay),
+        **_constants(_pdp),
     )
 
 
 @cache
 def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
-    files = _files("antennas.hpp", "shrinkage.cuh", "disturbance.cu", "disturbance_prepare.cu")
+    files = _files("antennas_rule.hpp", "shrinkage.cuh", "irc.cu", "irc_whitening.cu")
     return detector.program(
         ["cholesky.cuh", *files],
         np.finfo(dtype).dtype,
@@ -128,7 +140,7 @@ def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
 @cache
 def normal_equations(spec: Spec) -> Program:
     return detector.program(
-        _files("normal.hpp", "equalizer_scene.cuh", "equalizer_gram.cu"),
+        _files("gram_rule.hpp", "equalizer_input.cuh", "gram.cu"),
         spec.real,
         ANTENNAS=spec.antennas,
         COLUMNS=spec.columns,
@@ -142,14 +154,14 @@ def normal_equations(spec: Spec) -> Program:
 @cache
 def equalization(spec: Spec, tiling: Tiling) -> Program:
     return detector.tiled(
-        spec, tiling, _files("equalizer_scene.cuh", "equalizer.cu"), **_constants()
+        spec, tiling, _files("equalizer_input.cuh", "equalizer.cu"), **_constants()
     )
 
 
 @cache
 def expansion(spec: Spec) -> Program:
     return detector.program(
-        _files("equalizer_scene.cuh", "equalizer_expand.cu"),
+        _files("equalizer_input.cuh", "equalizer_expand.cu"),
         spec.real,
         ANTENNAS=spec.antennas,
         COLUMNS=spec.columns,
@@ -160,16 +172,14 @@ def expansion(spec: Spec) -> Program:
 
 @cache
 def checking(real: np.dtype[Any]) -> Program:
-    files = _files(
-        "tracking.hpp", "gain.hpp", "verdict.hpp", "tracking.cu", "gain.cu", "verdict.cu"
-    )
+    files = _files("cpe_rule.hpp", "gain_rule.hpp", "evm_rule.hpp", "cpe.cu", "gain.cu", "evm.cu")
     return detector.program(
         files,
         real,
         THREADS=THREADS,
         ROW_THREADS=ROW_THREADS,
         VERDICT_THREADS=VERDICT_THREADS,
-        **_constants(_gain, _tracking, _verdict),
+        **_constants(_gain, _cpe, _evm),
     )
 
 
@@ -177,7 +187,7 @@ def checking(real: np.dtype[Any]) -> Program:
 def transforming(dtype: np.dtype[Any], size: int) -> Program:
     real = np.finfo(dtype).dtype
     return detector.program(
-        [_KERNELS / "fft.cuh", _KERNELS / "recording_transform.cu"],
+        [_source("fft.cuh"), _source("demodulation.cu")],
         real,
         THREADS=THREADS,
         SIZE=size,
@@ -188,7 +198,7 @@ def transforming(dtype: np.dtype[Any], size: int) -> Program:
 def matching(dtype: np.dtype[Any]) -> Program:
     real = np.finfo(dtype).dtype
     names = _constants(_recording)
-    return detector.program([_KERNELS / "recording_match.cu"], real, THREADS=THREADS, **names)
+    return detector.program([_source("search.cu")], real, THREADS=THREADS, **names)
 
 
 @cache
@@ -199,7 +209,7 @@ def despreading(real: np.dtype[Any], size: int) -> Program:
 
 def _of_code(llrs: np.dtype[Any], *files: str) -> Program:
     return detector.program(
-        [_rules.FOLDER / "scaling.hpp", *(_KERNELS / name for name in ("ldpc_code.cuh", *files))],
+        [*map(_source, ("scaling_rule.hpp", "ldpc_code.cuh", *files))],
         np.dtype(np.float32),
         LLR=llrs,
         **_constants(_base_graphs, _crc, _scaling, _ldpc, _harq, ldpc_arguments),
@@ -225,7 +235,7 @@ def confirming(llrs: np.dtype[Any]) -> Program:
 @cache
 def demultiplexing(deviation: np.dtype[Any]) -> Program:
     return detector.program(
-        ["demap.cuh", _KERNELS / "demultiplex.cu"],
+        ["demap.cuh", _source("demultiplex.cu")],
         np.finfo(deviation).dtype,
         DEVIATION=deviation,
         THREADS=THREADS,
@@ -236,4 +246,4 @@ def demultiplexing(deviation: np.dtype[Any]) -> Program:
 @cache
 def control(real: np.dtype[Any]) -> Program:
     names = {"THREADS": THREADS, "MOST_FIELDS": MOST_FIELDS, **_constants(_control)}
-    return detector.program([_KERNELS / "control.cu"], real, **names)
+    return detector.program([_source("control.cu")], real, **names)

@@ -17,7 +17,7 @@ from ..._core.types import Array, Module
 from .._coding import _control
 from .._coding._control import MOST_SHORT_BITS, Field
 from .._coding._plan import CONTROLS, Assignment, Finding, Plan
-from .._rules.settings import MOST_SYMBOLS
+from .._kernel_settings import MOST_SYMBOLS
 from .._standard._multiplexing import SymbolUse
 from .._standard._sequences import gold_jumps, scrambling_seed
 from . import programs

@@ -1,1 +1,1 @@
-"""The receiver's passes as C++, on the ``native`` back end."""
+"""Runs the receiver's C++, which lies beside each step's array code."""

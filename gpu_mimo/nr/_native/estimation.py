@@ -10,14 +10,14 @@ import numpy as np
 from ..._core import shrinkage
 from ..._core.arrays import ready
 from ..._core.types import Array
-from .._estimation import _pilots
-from .._estimation._course import Estimate
-from .._estimation._delay import Profile
-from .._estimation._filtering import Smoothed
-from .._estimation._passes import PilotPasses
-from .._estimation._paths import Fit, Paths
-from .._estimation._pilots import Observations
-from .._rules import settings
+from .. import _kernel_settings
+from .._channel_estimation import _least_squares
+from .._channel_estimation._least_squares import Observations
+from .._channel_estimation._passes import PilotPasses
+from .._channel_estimation._pdp import Profile
+from .._channel_estimation._pdp_fit import Fit, Paths
+from .._channel_estimation._smoothing import Smoothed
+from .._channel_estimation._time_interpolation import Estimate
 from .._setup._link import Corner, Link
 from .._standard._allocation import BLOCK
 
@@ -29,8 +29,8 @@ def indices(values: Array) -> Array:
 @lru_cache(maxsize=256)
 def _bound(kind: Any, machine: tuple[str, int], link: Link, antennas: int) -> Any:
     """The native rules are in double precision, and read no grid."""
-    frame = settings.Frame(np.dtype(np.complex128), 0, 0, antennas, Corner())
-    return kind(*machine, settings.packed(link, frame).view(np.uint8))
+    frame = _kernel_settings.Frame(np.dtype(np.complex128), 0, 0, antennas, Corner())
+    return kind(*machine, _kernel_settings.packed(link, frame).view(np.uint8))
 
 
 class NativePilotPasses(PilotPasses):
@@ -60,10 +60,10 @@ class NativePilotPasses(PilotPasses):
             descramblers=ready(descramblers),
             symbols=indices(allocation.occasions),
             subcarriers=indices(allocation.subcarriers),
-            neighbours=indices(_pilots.NEIGHBOURS),
-            mending=_pilots.mending_filters(allocation.dmrs.type),
-            good_fit=_pilots.GOOD_FIT,
-            poor_fit=_pilots.POOR_FIT,
+            neighbours=indices(_least_squares.NEIGHBOURS),
+            mending=_least_squares.mending_filters(allocation.dmrs.type),
+            good_fit=_least_squares.GOOD_FIT,
+            poor_fit=_least_squares.POOR_FIT,
             values=values,
             peaks=peaks,
             heard=heard,

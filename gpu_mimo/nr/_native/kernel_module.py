@@ -5,22 +5,25 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from .. import _rules
+from .. import _kernel_settings
+from .._channel_estimation import _doppler, _dtx, _pdp
 from .._coding import _ldpc, _scaling
-from .._data import _gain, _tracking, _verdict
-from .._estimation import _antennas, _delay, _doppler, _presence
-from .._radio import _recording
-from .._rules import settings
+from .._noise_estimation import _antennas
+from .._phase_tracking import _cpe, _gain
 from .._setup import _windows
 from .._standard import _base_graphs
+from .._synchronization import _recording
+from .._variance_check import _evm
 
 
 @cache
 def kernels_of(module: Any) -> Any:
-    """With the array code's constants set; see kernels/constants.hpp."""
-    estimation = (_windows, _delay, _antennas, _presence, _doppler)
-    data = (_gain, _tracking, _verdict)
+    """With the array code's constants set; see constants.hpp."""
+    estimation = (_windows, _pdp, _antennas, _dtx, _doppler)
+    data = (_gain, _cpe, _evm)
     coding = (_base_graphs, _scaling, _ldpc)
-    constants = _rules.constants(settings, _recording, *estimation, *data, *coding)
+    constants = _kernel_settings.constants(
+        _kernel_settings, _recording, *estimation, *data, *coding
+    )
     module.uplink.set_constants(constants)
     return module.uplink

@@ -1,4 +1,4 @@
-"""The LDPC code on ``kernels/ldpc.hpp`` and ``kernels/ldpc_encoder.hpp``."""
+"""The LDPC code on ``_coding/ldpc.hpp`` and ``_coding/ldpc_encoder.hpp``."""
 
 from __future__ import annotations
 

@@ -12,9 +12,10 @@ from ..._core.arrays import ready
 from ..._core.backend import Detected, Spec
 from ..._core.types import Array
 from .._chain import Passes
-from .._data import _tracking, _verdict
-from .._data._equalizer import Scene
+from .._equalization._equalizer import Scene
+from .._phase_tracking import _cpe
 from .._setup._link import Link
+from .._variance_check import _evm
 from .estimation import NativePilotPasses, indices
 from .kernel_module import kernels_of
 
@@ -63,18 +64,18 @@ class NativePasses(NativePilotPasses, Passes):
     def gains(self, link: Link, detected: Detected) -> Array | None:
         slots, _, subcarriers, layers = detected.symbols.shape
         gains = np.empty((slots, layers), detected.symbols.real.dtype)
-        stride = _tracking.probe_stride(subcarriers)
+        stride = _cpe.probe_stride(subcarriers)
         return gains if self._detections(link, detected).gains(stride, gains) else None
 
-    def track(self, link: Link, detected: Detected) -> _tracking.Track:
+    def track(self, link: Link, detected: Detected) -> _cpe.Track:
         allocation = link.allocation
         slots, _, subcarriers, layers = detected.symbols.shape
-        track = _tracking.Track(
+        track = _cpe.Track(
             phases=np.empty((slots, len(allocation.symbols), layers)),
             slope=np.empty((slots, layers)),
         )
         self._detections(link, detected).track(
-            stride=_tracking.probe_stride(subcarriers),
+            stride=_cpe.probe_stride(subcarriers),
             with_data=allocation.with_data,
             with_dmrs=allocation.with_dmrs,
             has_one_dmrs=len(allocation.occasions) == 1,
@@ -84,17 +85,17 @@ class NativePasses(NativePilotPasses, Passes):
 
     def judge(
         self, link: Link, detected: Detected, to_undo: Array, phases: Array, swapped: Array
-    ) -> _verdict.Verdict:
+    ) -> _evm.Verdict:
         slots, rows, subcarriers, layers = detected.symbols.shape
-        by_tile = (slots, rows, math.ceil(subcarriers / _verdict.TILE), layers)
-        verdict = _verdict.Verdict(
+        by_tile = (slots, rows, math.ceil(subcarriers / _evm.TILE), layers)
+        verdict = _evm.Verdict(
             factor=np.empty(by_tile), added=np.empty(by_tile), unturned=np.empty_like(swapped)
         )
         self._detections(link, detected).judge(to_undo, phases, swapped, **verdict._asdict())
         return verdict
 
     def settle(
-        self, link: Link, detected: Detected, phases: Array, verdict: _verdict.Verdict
+        self, link: Link, detected: Detected, phases: Array, verdict: _evm.Verdict
     ) -> tuple[Array, Array]:
         shape = (len(phases), link.allocation.data_elements * link.layers)
         symbols = np.empty(shape, detected.symbols.dtype)

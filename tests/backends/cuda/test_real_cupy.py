@@ -143,7 +143,7 @@ class TestNvrtc:
             uplink.estimation(real, dmrs_type),
             uplink.learning(real, dmrs_type),
             uplink.filtering(real, dmrs_type, "residuals"),
-            uplink.filtering(real, dmrs_type, "smooth"),
+            uplink.filtering(real, dmrs_type, "channel"),
             uplink.normal_equations(spec._replace(columns=8 if dmrs_type == 1 else 12)),
             uplink.rejection(single, 64),
             uplink.equalization(spec, tiling_for(spec, DeviceLimits())),

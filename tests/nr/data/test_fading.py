@@ -34,7 +34,7 @@ def test_the_channel_is_interpolated_in_time(backend, symbols, most_db):
 @pytest.mark.parametrize("last_path", [1e-6, 2e-6])
 def test_the_delay_spread_of_two_paths(backend, last_path):
     link = Link([nr.User([0], "16qam")], 8, antennas=16)
-    channel, grid = faded(link, 0, [0, last_path], 25)
+    _, grid = faded(link, 0, [0, last_path], 25)
     slot = link.receive(grid, backend)
     assert_allclose(slot.delay_spread[0], last_path / 2, rtol=0.06)
     assert_allclose(slot.delay[0], last_path / 2, rtol=0.2)

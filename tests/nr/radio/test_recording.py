@@ -6,8 +6,8 @@ from conftest import on_native
 from reference import assert_close, gaussian
 
 from gpu_mimo._backends import get_backend
-from gpu_mimo.nr._native.recording import NativeRecording
-from gpu_mimo.nr._radio._recording import Cut, Lags, Recording
+from gpu_mimo.nr._native.synchronization import NativeRecording
+from gpu_mimo.nr._synchronization._recording import Cut, Lags, Recording
 
 pytestmark = on_native
 

@@ -57,7 +57,7 @@ const InstructionSet& instruction_set(const std::string& isa) {
 }
 
 template <class T>
-const AllKernels<T>& kernels_for(const std::string& isa) {
+const Kernels<T>& kernels_for(const std::string& isa) {
     if constexpr (sizeof(T) == sizeof(float))
         return instruction_set(isa).single;
     else

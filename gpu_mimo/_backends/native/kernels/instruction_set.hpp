@@ -1,22 +1,17 @@
-// Every kernel, as compiled for one instruction set.
+// The kernels, as compiled for one instruction set.
 #pragma once
 
 #include "job.hpp"
-#include "ldpc_job.hpp"
-#include "uplink_job.hpp"
 
 namespace gm {
 
-template <class T>
-struct AllKernels : Kernels<T> {
-    UplinkKernels<T> uplink;
-};
+struct ReceiverKernels;
 
 struct InstructionSet {
     const char* name;
-    AllKernels<float> single;
-    AllKernels<double> twice;
-    LdpcKernels ldpc;
+    Kernels<float> single;
+    Kernels<double> twice;
+    const ReceiverKernels* receiver;
 };
 
 extern const InstructionSet portable, avx2, avx512;

@@ -1,0 +1,1 @@
+"""From the DMRS to the channel: least squares, the power delay profile (PDP), and smoothing."""

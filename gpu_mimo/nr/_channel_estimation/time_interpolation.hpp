@@ -1,0 +1,159 @@
+// The estimator's steps that need no vectors; see _noise_estimation/_antennas.py and _time_interpolation.py.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "nr/_native/rules.hpp"
+#include "nr/_native/jobs.hpp"
+
+namespace gm {
+namespace {
+
+// Every antenna's power in one block's `residuals (sample, antenna)`.
+template <class T>
+void measure_antennas(const rules::Link& link, const T* residuals, rules::AntennaPower* powers) {
+    constexpr int lags = PREDICTORS + 1;
+    const int antennas = link.antennas;
+    // The sums of conj(z[m]) z[m + lag] as (lag, m), and one sample, which wraps around.
+    std::vector<T> sums_re(lags * antennas), sums_im(lags * antennas);
+    std::vector<T> re(antennas + lags), im(antennas + lags);
+    for (int sample = 0; sample < link.samples(); ++sample, residuals += 2 * antennas) {
+        for (int m = 0; m < antennas + lags; ++m) {
+            re[m] = m < antennas ? residuals[2 * m] : re[m - antennas];
+            im[m] = m < antennas ? residuals[2 * m + 1] : im[m - antennas];
+        }
+        for (int lag = 0; lag < lags; ++lag) {
+            for (int m = 0; m < antennas; ++m)
+                sums_re[lag * antennas + m] += re[m] * re[m + lag] + im[m] * im[m + lag];
+            for (int m = 0; m < antennas; ++m)
+                sums_im[lag * antennas + m] += re[m] * im[m + lag] - im[m] * re[m + lag];
+        }
+    }
+    for (int m = 0; m < antennas; ++m) {
+        rules::Neighbourhood around;
+        for (int i = 0; i < lags; ++i) {
+            const int member = around.member(link, m, i);
+            for (int j = 0; j <= i; ++j) {
+                const int at = (i - j) * antennas + member;
+                around.gram[i][j] = {sums_re[at], sums_im[at]};
+            }
+        }
+        powers[m] = around.eliminate(link);
+    }
+}
+
+// One slot's weights, from the `powers` of its sampled blocks. Returns whether any is other than 1.
+template <class T>
+bool weigh_antennas(const rules::Link& link, const rules::AntennaPower* powers, double independent,
+                    T* weights) {
+    std::vector<rules::AntennaNoise> antennas;
+    rules::Inequality sums = {};
+    double mean = 0;
+    for (int m = 0; m < link.antennas; ++m) {
+        const rules::AntennaNoise& own = antennas.emplace_back(link, powers, m);
+        sums.live += own.is_live;
+        sums.unpredicted += own.unpredicted;
+        mean += own.logarithm;
+    }
+    mean /= fmax(sums.live, 1);
+    auto excess = [&](int m) { return antennas[m].is_live ? antennas[m].logarithm - mean : 0; };
+    sums.scatter = rules::sum_of(link.antennas, [&](int m) { return rules::squared(excess(m)); });
+    const double believed = sums.believed(link, independent);
+    for (int m = 0; m < link.antennas; ++m) weights[m] = exp(-believed / 2 * excess(m));
+    return believed > 0;
+}
+
+// One layer's sums over the probes. `channel` is at its first entry in the slot, and `noise` at
+// that of its filters.
+template <class T>
+rules::Fading measure_fading(const rules::Link& link, const T* channel, double scale,
+                             const double* noise) {
+    const Index size = 2 * link.antennas;
+    rules::Fading sums = {};
+    for (int probe = FIRST_PROBE; probe < link.subcarriers(); probe += link.fading_stride) {
+        sums.noise += noise[BLOCK * link.block_in_window(probe / BLOCK) + probe % BLOCK];
+        const T* first = channel + Index(probe) * link.layers * link.occasions * size;
+        for (const T* z = first; z < first + (link.occasions - 1) * size; z += 2) {
+            const rules::Cx before = rules::Cx{z[0], z[1]} * scale;
+            const rules::Cx now = rules::Cx{z[size], z[size + 1]} * scale;
+            sums.lagged_re += before.re * now.re + before.im * now.im;
+            sums.lagged_im += before.re * now.im - before.im * now.re;
+            sums.power += (rules::power(before) + rules::power(now)) / 2;
+        }
+    }
+    return sums;
+}
+
+// What `chart` takes and leaves, for all slots. The fields are those of Profile, Smoothed and
+// Estimate.
+template <class T>
+struct Chart {
+    const rules::Link& link;
+    const double *powers, *noise, *shift;
+    const bool* structured;
+    const double *purity, *independent, *captured, *filtered_noise;
+    const rules::Cx* correlation;
+    T* weights;
+    double *model_error, *noise_share, *delay, *delay_spread, *offset, *doppler;
+
+    void run(Index slot) const {
+        const Index size = Index(link.symbols) * rows();
+        std::fill_n(model_error + slot * size, size, 0);
+        std::fill_n(noise_share + slot * size, size, 0);
+        auto purity_of = [&](int block) { return purity[slot * link.blocks + block]; };
+        const double mean_purity = rules::sum_of(link.blocks, purity_of) / link.blocks;
+        const double witnesses = rules::independent_antennas(link, mean_purity, independent[slot]);
+        for (int layer = 0; layer < link.layers; ++layer) add_layer(slot, layer, witnesses);
+        for (Index n = slot * size; n < (slot + 1) * size; ++n)
+            model_error[n] = std::max(model_error[n], 0.0);
+    }
+
+  private:
+    int rows() const { return BLOCK * link.window_blocks; }
+
+    void add_layer(Index slot, int index, double witnesses) const {
+        const Index own = slot * link.layers + index;
+        const Index source = slot * link.observations + link.sources[index];
+        auto port = [&](int cover) { return powers + (2 * source + cover) * link.delays; };
+        const int cover = link.covers[index];
+        const rules::Layer layer = {link,        noise[source],  shift[source], structured[source],
+                                    port(cover), port(1 - cover)};
+        rules::FilterQuality qualities[BLOCK * WINDOW], mean = {};
+        for (int row = 0; row < rows(); ++row) {
+            const Index at = own * rows() + row;
+            qualities[row] = {captured[at] / layer.noise, filtered_noise[at] / layer.noise};
+            mean.captured += qualities[row].captured / rows();
+            mean.noise += qualities[row].noise / rows();
+        }
+        const double snr = layer.snr(mean, witnesses);
+        const double layer_power = layer.total(layer.own);
+        layer.delays(delay[own], delay_spread[own]);
+        const rules::Rates rates(link, correlation[own]);
+        offset[own] = rates.offset;
+        doppler[own] = rates.spread;
+
+        double by_lag[2 * MOST_SYMBOLS];
+        for (int n = 0; n < 2 * link.symbols; ++n) by_lag[n] = rules::clarke(rates.spread * n / 2);
+        for (int symbol = 0; symbol < link.symbols; ++symbol) {
+            const Index line = slot * link.symbols + symbol;
+            const rules::TimeFilter filter(link, symbol, snr, [&](int n) { return by_lag[n]; });
+            for (int d = 0; d < link.occasions; ++d) {
+                const rules::Cx weight = filter.weight(link, symbol, d, rates.offset);
+                T* out = weights + 2 * ((line * link.occasions + d) * link.layers + index);
+                out[0] = weight.re;
+                out[1] = weight.im;
+            }
+            const rules::TimeQuality time = filter.quality();
+            const double noise_gain = time.noise_gain / link.despreading_gain();
+            for (int row = 0; row < rows(); ++row) {
+                const double explained = layer.noise * time.explained(link, qualities[row]);
+                model_error[line * rows() + row] += layer_power - explained;
+                noise_share[line * rows() + row] += noise_gain * qualities[row].noise;
+            }
+        }
+    }
+};
+
+}  // namespace
+}  // namespace gm

@@ -1,1 +1,0 @@
-"""From the data symbols to estimates of what was sent, and how sure those are."""

@@ -1,0 +1,1 @@
+"""From the data's resource elements to estimates of what was sent."""

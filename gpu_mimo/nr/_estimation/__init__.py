@@ -1,1 +1,0 @@
-"""From the pilots to the channel, the noise and the interference."""

@@ -1,0 +1,1 @@
+"""Noise and interference, for interference rejection combining (IRC)."""

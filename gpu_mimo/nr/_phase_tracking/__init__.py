@@ -1,0 +1,1 @@
+"""What the DMRS missed: each symbol's common phase error (CPE), and a gain."""

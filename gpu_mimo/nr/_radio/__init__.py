@@ -1,1 +1,0 @@
-"""From a recording's samples to a slot's grid."""
