@@ -2,12 +2,12 @@
 
 from .._core.names import publish as _publish
 from . import _upgrades
+from ._demodulate import demodulate
 from ._receiver import Receiver
 from ._slot import Slot
 from ._standard._config import Dmrs, User, cyclic_prefixes, dmrs_symbols
 from ._standard._grant import Grant, Uci
 from ._standard._sequences import scrambling_sequence
-from ._synchronization._demodulation import demodulate
 from ._transport import TransportCode
 from ._transport_block import Control, TransportBlock
 

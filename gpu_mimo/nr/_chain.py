@@ -1,89 +1,72 @@
-"""The receiver's steps in order, as array code. The kernels of ``_cuda`` are tested against it."""
+"""The order of the receiver's stages. Array code and C++ run them, and CUDA records launches."""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Protocol
 
-from .._core.arrays import module_of
-from .._core.backend import Backend
-from .._core.types import Array
-from ._channel_estimation import _estimator
-from ._channel_estimation._least_squares import Observations
-from ._channel_estimation._passes import PilotPasses
-from ._equalization._despreading import despread
-from ._equalization._equalizer import Scene
-from ._noise_estimation import _irc
-from ._phase_tracking import _gain
-from ._setup._link import Link, Reception
-from ._variance_check._passes import DataPasses
+from ._setup._link import Link
 
 
-class Passes(PilotPasses, DataPasses):
-    """The steps that a back end may replace with kernels."""
+class Stages(Protocol):
+    """Each leaves what it finds for those after it. docs/receiver-method.md has the formulas."""
 
-    def __init__(self, backend: Backend) -> None:
-        self.backend = backend
+    def estimate_pilots(self) -> None:
+        """The least-squares channel at each pilot."""
+
+    def fit_pdp(self) -> None:
+        """The power delay profile of each pair of ports, past the suppressors if there are any."""
+
+    def estimate_noise(self) -> None:
+        """From what those paths leave of the pilots."""
+
+    def find_suppressors(self) -> bool:
+        """Against an interferer or noisy antennas. False if there surely are none."""
+
+    def smooth(self) -> None:
+        """The channel at each DMRS, filtered across frequency."""
+
+    def interpolate_in_time(self) -> None:
+        """The weights that take it to each symbol, and DTX detection."""
+
+    def whiten(self) -> None:
+        """For interference rejection combining; and each element's noise."""
+
+    def equalize(self) -> None:
+        """By the linear method."""
+
+    def despread(self) -> None:
+        """Undo transform precoding."""
+
+    def correct_gain(self) -> None:
+        """Between the data and the DMRS."""
+
+    def track_cpe(self) -> None:
+        """Each symbol's common phase error."""
+
+    def detect(self) -> None:
+        """By the nonlinear method, with that phase in the channel."""
+
+    def check_variances(self) -> None:
+        """Against the EVM. It leaves the symbols in the codewords' order."""
 
 
-def _antenna_weights(seen: Observations, residuals: _irc.Residuals) -> Array | None:
-    """See ``Scene``."""
-    if module_of(seen.dead) is np and not (seen.dead.any() or residuals.unequal.any()):
-        return None
-    return residuals.weights * ~seen.dead
-
-
-def _turned(weights: Array, phases: Array) -> Array:
-    """Interpolation weights that also follow ``phases (slot, symbol, layer)``."""
-    return weights * module_of(phases).exp(1j * phases).astype(weights.dtype)[:, :, None]
-
-
-def receive(passes: Passes, link: Link, grid: Array, descramblers: Array) -> Reception:
-    """From the allocation's ``grid (slot, symbol, subcarrier, antenna)``."""
-    xp = passes.backend.xp
-    seen = passes.observe(link, grid, descramblers)
-    fit = _estimator.fit(passes, link, seen)
-    estimate = _estimator.estimate(passes, link, seen, fit)
-    disturbance = _irc.disturbance(passes.backend, fit.residuals, link.reject)
-    scene = Scene(
-        grid=grid,
-        channel=estimate.channel,
-        sigma=_estimator.noise_deviation(link, seen, estimate, disturbance),
-        antenna_weights=_antenna_weights(seen, fit.residuals),
-        whitener=disturbance.whitener,
-        coloured=disturbance.coloured,
-    )
-
-    antennas = grid.shape[-1]
-    linear = link.spec(grid.dtype, antennas, linear=True)
-    detected = passes.equalize(link, scene, linear, estimate.weights)
+def run(stages: Stages, link: Link) -> None:
+    stages.estimate_pilots()
+    stages.fit_pdp()
+    stages.estimate_noise()
+    # Smoothing treats all antennas alike, so the interference that it lets through is rejected
+    # later with the rest. Its filters should therefore be those for what is left after that.
+    if link.reject and stages.find_suppressors():
+        stages.fit_pdp()
+        stages.estimate_noise()
+    stages.smooth()
+    stages.interpolate_in_time()
+    stages.whiten()
+    stages.equalize()
     if link.allocation.is_precoded:
-        detected = despread(link, detected)
-    weights = estimate.weights
-    if (gains := passes.gains(link, detected)) is not None:
-        detected = _gain.rescaled(detected, gains)
-        weights = weights * gains[:, None, None]
-    track = passes.track(link, detected)
-    phases = xp.take(track.phases, xp.asarray(link.allocation.data_symbols), axis=1)
-    to_undo = phases
+        stages.despread()
+    stages.correct_gain()
+    stages.track_cpe()
     if link.method.orders:  # a nonlinear method needs the right phase before it decides anything
-        spec = link.spec(grid.dtype, antennas)
-        detected = passes.equalize(link, scene, spec, _turned(weights, track.phases))
-        to_undo = xp.zeros_like(phases)
-
-    swapped = _estimator.maybe_swapped(link, estimate)
-    verdict = passes.judge(link, detected, to_undo, phases, swapped)
-    followed = ~verdict.unturned
-    kept_back = phases * verdict.unturned[:, None]
-    symbols, deviation = passes.settle(link, detected, to_undo - kept_back, verdict)
-    data_scale = seen.peak[:, None] ** 2 * link.allocation.despreading_gain
-    return Reception(
-        symbols=symbols,
-        deviation=deviation,
-        channel=estimate.channel,
-        weights=_turned(weights, track.phases * followed[:, None]),
-        noise_power=disturbance.power * data_scale,
-        delay=estimate.delay,
-        delay_spread=estimate.delay_spread,
-        offset=estimate.offset + track.slope * followed,
-        doppler=estimate.doppler,
-    )
+        stages.detect()
+    stages.check_variances()

@@ -36,7 +36,7 @@ from ._standard._config import (
 )
 from ._standard._grant import Grant
 from ._synchronization._acquisition import Wanted
-from ._synchronization._demodulation import check_samples
+from ._synchronization._timing import check_samples
 from ._synchronization._tuner import Tuning
 from ._transport import TransportCode
 

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.cuda.backend import CudaBackend
-from .._backends.native.backend import NativeBackend
 from .._backends.placement import Placement
 from .._core.arrays import complex_dtype, module_of
 from .._core.threads import fft_threads, serial_blas
-from .._core.transfer import current_lane
 from .._core.types import Array
-from ._cuda.guard import has_search
-from ._cuda.synchronization import CudaRecording
-from ._native.synchronization import NativeRecording
+from ._backends import kernels_for
 from ._standard._allocation import Allocation
 from ._synchronization._acquisition import Acquired, Wanted, acquire, occurrences
 from ._synchronization._recording import Recording
@@ -29,31 +24,13 @@ class Searcher(NamedTuple):
     allocation: Allocation
     tuning: Tuning
 
-    def _kernels(self, samples: Array) -> CudaBackend | None:
-        backend = self.placement.backend
-        if not isinstance(backend, CudaBackend):
-            return None
-        fits = has_search(backend, self.tuning.timing(0), complex_dtype(samples.dtype))
-        return backend if fits else None
-
-    def _without_cuda(self, samples: Array) -> Recording:
-        backend = self.placement.backend
-        if isinstance(backend, NativeBackend) and module_of(samples) is np:
-            return NativeRecording(backend, samples)
-        return Recording(samples)
-
     @contextmanager
     def _opened(self, samples: Array, span: range | None = None) -> Iterator[Recording]:
-        """``samples (antenna, time)``, of which only a ``span`` may be needed."""
-        samples = self.tuning.applied(samples)
-        backend = self._kernels(samples)
-        with np.errstate(all="ignore"), serial_blas(), fft_threads(self.placement.request.threads):
-            if backend is None:
-                yield self._without_cuda(samples)
-                return
-            lane = current_lane(backend.xp)
-            with lane if module_of(samples) is np else nullcontext():  # which waits for the uploads
-                yield CudaRecording(backend, lane, samples, span)
+        kernels = kernels_for(self.placement.backend)
+        opened = kernels.opened(self.tuning.applied(samples), self.tuning.timing(0), span)
+        threads = fft_threads(self.placement.request.threads)
+        with np.errstate(all="ignore"), serial_blas(), threads, opened as recording:
+            yield recording
 
     def occurrences(self, samples: Array, number: int) -> list[Wanted]:
         timing = self.tuning.timing(number)
@@ -62,10 +39,11 @@ class Searcher(NamedTuple):
 
     def cut(self, samples: Array, slots: Sequence[Wanted]) -> tuple[Array, list[Acquired]]:
         """The allocation's grids from ``samples (..., antenna, time)``, a recording at a time."""
-        backend = self._kernels(samples)
-        xp = backend.xp if backend else np if self.tuning.is_needed else module_of(samples)
+        dtype = complex_dtype(samples.dtype)
+        xp = np if self.tuning.is_needed else module_of(samples)
+        xp = kernels_for(self.placement.backend).grid_module(xp, dtype, self.tuning.timing(0))
         shape = (len(slots), *self.allocation.is_data.shape, samples.shape[-2])
-        grids = xp.empty(shape, complex_dtype(samples.dtype))
+        grids = xp.empty(shape, dtype)
         acquired = []
         for index, wanted, grid in zip(np.ndindex(samples.shape[:-2]), slots, grids, strict=True):
             with self._opened(samples[index], wanted.span) as recording:

@@ -20,6 +20,7 @@ from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Module, Shape
 from .._result import BITS, QUANTIZED, check_scale, once, scope_for
 from . import _slot_decoding, _upgrades
+from ._backends import kernels_for
 from ._coding._plan import Pattern, shares_of
 from ._cuda.ldpc import CudaCodec
 from ._cuda.slot_decoder import CudaSlotDecoder
@@ -28,7 +29,6 @@ from ._setup._link import Codeword, Reception
 from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
 from ._transport import parse_iterations
-from ._transport_batches import codec_of
 from ._transport_block import TransportBlock
 
 ByUser = tuple[Array, ...]
@@ -237,7 +237,7 @@ class Slot:
         found = self._found
         slots = len(found.symbols)
         backend = self._placement.backend
-        codec = codec_of(backend)
+        codec = kernels_for(backend).codec()
         if isinstance(codec, CudaCodec) and slots:
             firsts = [codeword.symbols.start for codeword in self._codewords]
             return CudaSlotDecoder(codec, self._origin.xp, found.symbols, found.deviation, firsts)

@@ -6,27 +6,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._backends import get_backend, has_native
-from .._backends.cuda.backend import CudaBackend
-from .._backends.native.backend import NativeBackend
 from .._core.arrays import move, ready
 from .._core.backend import Backend
 from .._core.blocks import Operand, Work, run
 from .._core.types import Array, Module
+from ._backends import kernels_for
 from ._coding._codec import Codec
 from ._coding._schedule import Decoded, Progress, Schedule
-from ._cuda.guard import has_codec
 from ._cuda.ldpc import CudaCodec
-from ._native.ldpc import NativeCodec
-
-
-def codec_of(backend: Backend) -> Codec | CudaCodec:
-    """A GPU without the kernels leaves the work to the CPU: array code takes 10,000 launches."""
-    if isinstance(backend, CudaBackend) and has_codec(backend):
-        return CudaCodec(backend)
-    if backend.xp is not np:
-        backend = get_backend("native" if has_native() else "numpy")
-    return NativeCodec(backend) if isinstance(backend, NativeBackend) else Codec(backend)
 
 
 def _in_pieces(
@@ -54,7 +41,7 @@ def encode(backend: Backend, home: Module, schedule: Schedule, payloads: Array) 
     coded_bits = schedule.sent.coded_bits
     if not len(payloads):
         return home.zeros((0, coded_bits), np.uint8)
-    codec = codec_of(backend)
+    codec = kernels_for(backend).codec()
     byte = np.dtype(np.uint8)
 
     def compute(part: Array) -> tuple[Array]:
@@ -71,7 +58,7 @@ def decode(
     """From ``llrs (transport block, coded bit)``. The results stay with the back end."""
     if not len(llrs):
         return Decoded(*map(home.zeros, Decoded.shapes(schedule, 0), Decoded.dtypes()))
-    codec = codec_of(backend)
+    codec = kernels_for(backend).codec()
     dtype = np.dtype(np.int8 if llrs.dtype == np.int8 else np.float32)
 
     def compute(part: Array, *progress: Array) -> Decoded:

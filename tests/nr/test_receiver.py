@@ -145,7 +145,7 @@ def test_batches(backend, monkeypatch):
     grid = link.grid(10)
     receiver = nr.Receiver(**link.settings, backend=backend)
     alone = receiver.receive(grid[4], 4)
-    monkeypatch.setattr("gpu_mimo.nr._batches._HOST_BYTES", 600_000)
+    monkeypatch.setattr("gpu_mimo.nr._backends._HOST_BYTES", 600_000)
     monkeypatch.setattr("gpu_mimo.nr._equalization._equalizer._HOST_BYTES", 1)
     together = receiver.receive(grid.reshape(2, 3, *grid.shape[1:]), link.slots.reshape(2, 3))
     assert alone.sinr_db[0].shape == () and together.channel.shape == (2, 3, 14, 36, 8, 4)

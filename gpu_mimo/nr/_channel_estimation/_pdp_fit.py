@@ -27,8 +27,6 @@ class Fit(NamedTuple):
 
     paths: Paths
     residuals: Residuals
-    suppressors: Array | None
-    """What the pilots were taken through before the paths were learnt."""
 
 
 class Worth(NamedTuple):

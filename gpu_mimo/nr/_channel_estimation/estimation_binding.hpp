@@ -1,4 +1,4 @@
-// The bindings of the steps from pilots to a channel. The arrays are those of _native/passes.py.
+// The bindings of the steps from pilots to a channel. The arrays are those of _native/estimation.py.
 #pragma once
 
 #include "nr/_native/binding.hpp"

@@ -17,8 +17,7 @@ from ..._core.constellation import BITS, map_bits
 from ..._core.plan import Method
 from ..._core.transfer import current_lane
 from ..._core.types import Array, Module
-from .. import _chain
-from .._chain import Passes
+from .._array_stages import ArrayStages
 from .._channel_estimation._least_squares import descramblers
 from .._coding._codec import Codec
 from .._coding._schedule import ITERATIONS, Coverage, schedule_of
@@ -28,8 +27,8 @@ from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
 from .._standard._segments import Transmission, segments_of
 from .._synchronization._cfo import prefix_size
-from .._synchronization._demodulation import Timing
 from .._synchronization._recording import Cut, Lags, Recording
+from .._synchronization._timing import Timing
 from .fft import has_transform
 from .ldpc import CudaCodec
 from .pipeline import Pipeline
@@ -70,7 +69,7 @@ def _mismatch(backend: CudaBackend, link: Link, dtype: np.dtype[Any], antennas: 
     grid = _trial_grid(link, antennas).astype(dtype)
     sequences = descramblers(link.allocation, (0,), dtype)
     with np.errstate(all="ignore"):
-        expected = _chain.receive(Passes(ArrayBackend()), link, grid, sequences)
+        expected = ArrayStages(ArrayBackend(), link, grid, sequences).receive()
     pipeline = Pipeline(link, Frame(dtype, grid.shape[1], grid.shape[2], antennas, Corner()))
     found = pipeline.receive(backend.xp, move(grid, backend.xp), move(sequences, backend.xp))
     for name in "channel", "symbols", "deviation":

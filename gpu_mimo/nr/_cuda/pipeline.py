@@ -19,7 +19,7 @@ from ..._core.backend import Spec
 from ..._core.constants import constant
 from ..._core.layout import layout_of
 from ..._core.types import Array, Module
-from .. import _kernel_settings
+from .. import _chain, _kernel_settings
 from .._channel_estimation._least_squares import mending_filters
 from .._kernel_settings import Frame
 from .._setup._link import Link, Reception
@@ -41,7 +41,7 @@ def _mending(dmrs_type: int, real: np.dtype[Any]) -> Array:
 
 
 class _Schedule:
-    """The launches for a batch of slots on one device."""
+    """The launches for a batch of slots on one device. As ``_chain.Stages``, it records them."""
 
     def __init__(self, backend: CudaBackend, link: Link, frame: Frame, slots: int) -> None:
         self._backend = backend
@@ -61,24 +61,10 @@ class _Schedule:
 
         self._arena = Arena(backend.xp, buffers.workings(link, frame), slots)
         self._settings = self._fixed_arguments()
-        self._to_detection = [
-            self._for_each_slot(self._estimation, "observe", self._blocks),
-            *self._fits(),
-            *self._estimate(),
-            self._for_each_slot(self._rejection, "prepare", self._blocks),
-            *self._detect(),
-            *self._despread(),
-            self._for_each_slot(self._checking, "rescale", link.layers, programs.ROW_THREADS),
-            self._for_each_slot(self._checking, "score", self._rows * link.layers),
-            self._for_each_slot(self._checking, "follow", link.layers, programs.ROW_THREADS),
-            *self._detect_again(),
-        ]
-        self._to_codewords = [
-            self._for_each_slot(
-                self._checking, kernel, self._rows * link.layers, programs.VERDICT_THREADS
-            )
-            for kernel in ("tally", "settle")
-        ]
+        self._suppressed = "null"
+        self._launches: list[Launch] = []
+        self._before_propagation: list[Launch] = []
+        _chain.run(self, link)
 
     def _fixed_arguments(self) -> dict[str, Any]:
         spec = self._spec
@@ -103,33 +89,37 @@ class _Schedule:
             fixed["spare_matrices"] = NULL
         return fixed
 
+    def _add(self, program: Program, kernel: str, blocks: int, threads: int, **others: str) -> None:
+        self._launches.append(launch_of(self._backend, program, kernel, blocks, threads, **others))
+
     def _for_each_slot(
         self, program: Program, kernel: str, count: int, threads: int = THREADS, **others: str
-    ) -> Launch:
+    ) -> None:
         """With ``count`` thread blocks for each slot."""
-        return launch_of(self._backend, program, kernel, count * self._slots, threads, **others)
+        self._add(program, kernel, count * self._slots, threads, **others)
 
-    def _fit(self, suppressed: str) -> list[Launch]:
-        launch = partial(self._for_each_slot, suppressed=suppressed)
+    def estimate_pilots(self) -> None:
+        self._for_each_slot(self._estimation, "observe", self._blocks)
+
+    def fit_pdp(self) -> None:
+        launch = partial(self._for_each_slot, suppressed=self._suppressed)
         observations = self._link.allocation.observations
         shares = _kernel_settings.shares(self._link, self._frame.antennas)
-        learning = programs.learning(self._real, self._dmrs_type)
+        launch(self._estimation, "correlate", observations * shares)
+        launch(programs.learning(self._real, self._dmrs_type), "learn", observations)
+
+    def estimate_noise(self) -> None:
+        launch = partial(self._for_each_slot, suppressed=self._suppressed)
         filtering = programs.filtering(self._real, self._dmrs_type, "residuals")
         mirrored_pairs = self._link.windows.count * ceil_div(self._link.windows.size, 2)
-        return [
-            launch(self._estimation, "correlate", observations * shares),
-            launch(learning, "learn", observations),
-            launch(filtering, "leave_residuals", mirrored_pairs),
-            launch(self._rejection, "measure_blocks", self._blocks),
-        ]
+        launch(filtering, "leave_residuals", mirrored_pairs)
+        launch(self._rejection, "measure_blocks", self._blocks)
 
-    def _fits(self) -> list[Launch]:
-        """The kernels of the second fit return at once for slots in white noise."""
-        first = self._fit(suppressed="null")
-        if not self._link.reject:
-            return first
-        suppress = self._for_each_slot(self._rejection, "suppress", self._link.windows.count)
-        return [*first, suppress, *self._fit(suppressed="suppressed")]
+    def find_suppressors(self) -> bool:
+        """The host cannot know. The kernels of the second fit return at once in white noise."""
+        self._for_each_slot(self._rejection, "suppress", self._link.windows.count)
+        self._suppressed = "suppressed"
+        return True
 
     def _smooth_parts(self) -> int:
         distances = buffers.distance_count(self._link.windows.size)
@@ -137,35 +127,24 @@ class _Schedule:
         columns = len(self._link.allocation.occasions) * self._frame.antennas
         return ceil_div(bands * ceil_div(columns, 2), THREADS)
 
-    def _estimate(self) -> list[Launch]:
+    def smooth(self) -> None:
         layers = self._link.layers
-        launch = partial(self._for_each_slot, self._estimation)
+        designs = layers * buffers.MOST_DISTANCES // programs.DESIGN_DISTANCES
+        self._for_each_slot(self._estimation, "design", designs)
         smoothing = programs.filtering(self._real, self._dmrs_type, "channel")
-        return [
-            launch("design", layers * buffers.MOST_DISTANCES // programs.DESIGN_DISTANCES),
-            self._for_each_slot(
-                smoothing, "smooth", layers * self._link.windows.count * self._smooth_parts()
-            ),
-            launch("measure_fading", self._blocks),
-            launch("chart", layers, programs.CHART_THREADS),
-        ]
+        parts = layers * self._link.windows.count * self._smooth_parts()
+        self._for_each_slot(smoothing, "smooth", parts)
 
-    def _detect(self) -> list[Launch]:
-        """In double precision the normal equations would not fit a thread's registers."""
-        spec = self._linear_spec
-        if self._real != np.float32:
-            return [self._equalize(spec, "unturned_weights")]
-        program = programs.normal_equations(spec)
-        blocks = ceil_div(self._slots * BLOCK * self._blocks, gram.lines_in_block(self._link))
-        return [
-            launch_of(self._backend, program, "solve_normal", blocks, gram.GRAM_THREADS),
-            self._equalize(spec, "unturned_weights", only="doubted"),
-        ]
+    def interpolate_in_time(self) -> None:
+        self._for_each_slot(self._estimation, "measure_fading", self._blocks)
+        self._for_each_slot(self._estimation, "chart", self._link.layers, programs.CHART_THREADS)
 
-    def _equalize(self, spec: Spec, weights: str, only: str = "null") -> Launch:
+    def whiten(self) -> None:
+        self._for_each_slot(self._rejection, "prepare", self._blocks)
+
+    def _eliminate(self, spec: Spec, weights: str, only: str = "null") -> None:
         tiling = self._backend.tiling(spec)
-        return launch_of(
-            self._backend,
+        self._add(
             programs.equalization(spec, tiling),
             "equalize",
             ceil_div(self._elements * tiling.team, tiling.threads),
@@ -175,21 +154,41 @@ class _Schedule:
             hidden_rounding="own_rounding" if spec.orders else "linear_rounding",
         )
 
-    def _despread(self) -> list[Launch]:
-        if not self._link.allocation.is_precoded:
-            return []
-        program = programs.despreading(self._real, BLOCK * self._blocks)
-        return [self._for_each_slot(program, "despread", self._rows * self._link.layers)]
+    def equalize(self) -> None:
+        """In double precision the normal equations would not fit a thread's registers."""
+        spec = self._linear_spec
+        if self._real != np.float32:
+            self._eliminate(spec, "unturned_weights")
+            return
+        blocks = ceil_div(self._slots * BLOCK * self._blocks, gram.lines_in_block(self._link))
+        self._add(programs.normal_equations(spec), "solve_normal", blocks, gram.GRAM_THREADS)
+        self._eliminate(spec, "unturned_weights", only="doubted")
 
-    def _detect_again(self) -> list[Launch]:
-        """A nonlinear method needs the right phase before it decides anything."""
+    def despread(self) -> None:
+        program = programs.despreading(self._real, BLOCK * self._blocks)
+        self._for_each_slot(program, "despread", self._rows * self._link.layers)
+
+    def correct_gain(self) -> None:
+        self._for_each_slot(self._checking, "rescale", self._link.layers, programs.ROW_THREADS)
+
+    def track_cpe(self) -> None:
+        self._for_each_slot(self._checking, "score", self._rows * self._link.layers)
+        self._for_each_slot(self._checking, "follow", self._link.layers, programs.ROW_THREADS)
+
+    def detect(self) -> None:
         if not self._spec.iterations:
-            return [self._equalize(self._spec, "turned_weights")] if self._spec.orders else []
+            self._eliminate(self._spec, "turned_weights")
+            return
         expansion = programs.expansion(self._linear_spec)
         blocks = ceil_div(self._elements * WARP, THREADS)
-        return [
-            launch_of(self._backend, expansion, "expand", blocks, THREADS, weights="turned_weights")
-        ]
+        self._add(expansion, "expand", blocks, THREADS, weights="turned_weights")
+        self._before_propagation = self._launches
+        self._launches = []
+
+    def check_variances(self) -> None:
+        rows = self._rows * self._link.layers
+        for kernel in "tally", "settle":
+            self._for_each_slot(self._checking, kernel, rows, programs.VERDICT_THREADS)
 
     def _propagate(self, named: dict[str, Any]) -> None:
         """Expectation propagation is the detector's own, on what ``expand`` wrote out."""
@@ -214,10 +213,10 @@ class _Schedule:
         named.update(self._settings)
         if self._link.allocation.is_precoded:
             named["roots"] = constant(cupy, roots, BLOCK * self._blocks, self._frame.dtype)
-        run(self._to_detection, named)
         if self._spec.iterations:
+            run(self._before_propagation, named)
             self._propagate(named)
-        run(self._to_codewords, named)
+        run(self._launches, named)
         del memory  # only now may the pool give it to later work on this stream
 
 

@@ -1,4 +1,4 @@
-"""The estimator's steps on the ``native`` back end's kernels, in the folder ``kernels``."""
+"""The estimator's steps on the ``native`` back end's kernels."""
 
 from __future__ import annotations
 
@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from ..._backends.native.backend import NativeBackend
 from ..._core import shrinkage
 from ..._core.arrays import ready
 from ..._core.types import Array
 from .. import _kernel_settings
+from .._array_stages import ArrayStages
 from .._channel_estimation import _least_squares
 from .._channel_estimation._least_squares import Observations
-from .._channel_estimation._passes import PilotPasses
 from .._channel_estimation._pdp import Profile
-from .._channel_estimation._pdp_fit import Fit, Paths
+from .._channel_estimation._pdp_fit import Paths
 from .._channel_estimation._smoothing import Smoothed
 from .._channel_estimation._time_interpolation import Estimate
 from .._setup._link import Corner, Link
 from .._standard._allocation import BLOCK
+from .kernel_module import kernels_of
 
 
 def indices(values: Array) -> Array:
@@ -33,20 +35,23 @@ def _bound(kind: Any, machine: tuple[str, int], link: Link, antennas: int) -> An
     return kind(*machine, _kernel_settings.packed(link, frame).view(np.uint8))
 
 
-class NativePilotPasses(PilotPasses):
+class NativeEstimation(ArrayStages):
     """Pilots that suppressors act on are left to the array code, which is then mostly BLAS."""
 
-    _kernels: Any
-    _machine: tuple[str, int]
+    backend: NativeBackend
 
-    def _estimator(self, link: Link, values: Array) -> Any:
-        """For the precision of ``values``, and the antennas of their last axis."""
-        single = values.dtype == np.complex64
-        kind = self._kernels.EstimatorSingle if single else self._kernels.EstimatorDouble
-        return _bound(kind, self._machine, link, values.shape[-1])
+    def __init__(
+        self, backend: NativeBackend, link: Link, grid: Array, descramblers: Array
+    ) -> None:
+        super().__init__(backend, link, grid, descramblers)
+        self._kernels = kernels = kernels_of(backend.module)
+        self._machine = (backend.isa, backend.threads)
+        kind = kernels.EstimatorSingle if grid.dtype == np.complex64 else kernels.EstimatorDouble
+        self._estimator = _bound(kind, self._machine, link, self.antennas)
 
-    def observe(self, link: Link, grid: Array, descramblers: Array) -> Observations:
-        allocation = link.allocation
+    def estimate_pilots(self) -> None:
+        grid = self.grid
+        allocation = self.link.allocation
         slots, _, _, antennas = grid.shape
         pilots = allocation.subcarriers.shape[1]
         shape = (slots, pilots, allocation.observations, len(allocation.occasions), antennas)
@@ -57,7 +62,7 @@ class NativePilotPasses(PilotPasses):
         self._kernels.observe(
             *self._machine,
             grid=grid,
-            descramblers=ready(descramblers),
+            descramblers=ready(self.descramblers),
             symbols=indices(allocation.occasions),
             subcarriers=indices(allocation.subcarriers),
             neighbours=indices(_least_squares.NEIGHBOURS),
@@ -72,19 +77,22 @@ class NativePilotPasses(PilotPasses):
         live: Array = heard.any(axis=1)
         peak = np.maximum(peaks.max(axis=1), np.finfo(peaks.dtype).tiny).astype(np.float64)
         unknown = (hopeless & live[:, None]).any(axis=2)
-        return Observations(values, peak, dead=~live, unknown=unknown)
+        self.pilots = Observations(values, peak, dead=~live, unknown=unknown)
 
-    def correlate(self, link: Link, seen: Observations, suppressors: Array | None) -> Array:
-        if suppressors is not None:
-            return super().correlate(link, seen, suppressors)
-        pilots = link.windows.model.pilots
-        sample = np.empty((len(seen.peak), link.allocation.observations, pilots, pilots))
-        self._estimator(link, seen.values).correlate(seen.values, seen.peak, sample)
+    def _correlation(self) -> Array:
+        if self.suppressors is not None:
+            return super()._correlation()
+        pilots = self.link.windows.model.pilots
+        sample = np.empty(
+            (len(self.pilots.peak), self.link.allocation.observations, pilots, pilots)
+        )
+        self._estimator.correlate(self.pilots.values, self.pilots.peak, sample)
         return sample
 
-    def learn(self, link: Link, seen: Observations, sample: Array) -> Paths:
+    def fit_pdp(self) -> None:
+        sample = self._correlation()
         *batch, pilots, _ = sample.shape
-        count = 2 * len(link.windows.model.delays)
+        count = 2 * len(self.link.windows.model.delays)
         profile = Profile(
             powers=np.empty((*batch, count)),
             noise=np.empty(batch),
@@ -92,66 +100,73 @@ class NativePilotPasses(PilotPasses):
             paths=np.empty((*batch, pilots, count)),
         )
         paths = Paths(profile, np.empty((*batch, count, pilots)), np.empty(batch, bool))
-        self._estimator(link, seen.values).learn(
+        self._estimator.learn(
             sample, **profile._asdict(), estimators=paths.estimators, structured=paths.structured
         )
-        return paths
+        self.paths = paths
 
-    def leave_residuals(self, link: Link, seen: Observations, paths: Paths) -> tuple[Array, Array]:
-        residuals = np.empty_like(seen.values)
-        independent = np.empty((len(seen.peak), link.windows.size))
-        self._estimator(link, seen.values).leave_residuals(
-            seen.values, seen.peak, paths.profile.paths, paths.estimators, residuals, independent
+    def _left_by_paths(self) -> tuple[Array, Array]:
+        paths = self.paths
+        residuals = np.empty_like(self.pilots.values)
+        independent = np.empty((len(self.pilots.peak), self.link.windows.size))
+        self._estimator.leave_residuals(
+            self.pilots.values,
+            self.pilots.peak,
+            paths.profile.paths,
+            paths.estimators,
+            residuals,
+            independent,
         )
         return residuals, independent
 
-    def noise_weights(
-        self, link: Link, residuals: Array, independent: Array
-    ) -> tuple[Array, Array]:
+    def _noise_weights(self, residuals: Array, independent: Array) -> tuple[Array, Array]:
         weights = np.empty((len(residuals), residuals.shape[-1]), residuals.real.dtype)
         unequal = np.empty(len(residuals), bool)
-        self._estimator(link, residuals).noise_weights(residuals, independent, weights, unequal)
+        self._estimator.noise_weights(residuals, independent, weights, unequal)
         return weights, unequal
 
-    def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
+    def _power_sums(self, residuals: Array) -> shrinkage.PowerSums:
         shape = residuals.shape[:2]
         sums = shrinkage.PowerSums(np.empty(shape), np.empty(shape), np.empty(shape, np.int64))
         self._kernels.power_sums(*self._machine, residuals=residuals, **sums._asdict())
         return sums
 
-    def smooth(self, link: Link, seen: Observations, paths: Paths) -> Smoothed:
-        slots, _, _, *columns = seen.values.shape
-        subcarriers = BLOCK * len(link.allocation.blocks)
-        by_row = (slots, link.layers, BLOCK * link.windows.size)
+    def smooth(self) -> None:
+        paths = self.paths
+        slots, _, _, *columns = self.pilots.values.shape
+        subcarriers = BLOCK * len(self.link.allocation.blocks)
+        by_row = (slots, self.link.layers, BLOCK * self.link.windows.size)
         smoothed = Smoothed(
-            channel=np.empty((slots, subcarriers, link.layers, *columns), seen.values.dtype),
+            channel=np.empty(
+                (slots, subcarriers, self.link.layers, *columns), self.pilots.values.dtype
+            ),
             captured=np.empty(by_row),
             noise=np.empty(by_row),
         )
-        self._estimator(link, seen.values).smooth(
-            seen.values,
+        self._estimator.smooth(
+            self.pilots.values,
             **paths.profile._asdict(),
             estimators=paths.estimators,
             channel=smoothed.channel,
             captured=smoothed.captured,
             filtered_noise=smoothed.noise,
         )
-        return smoothed
+        self.smoothed = smoothed
 
-    def dmrs_correlation(
-        self, link: Link, seen: Observations, suppressors: Array | None, smoothed: Smoothed
-    ) -> Array:
-        if suppressors is not None:
-            return super().dmrs_correlation(link, seen, suppressors, smoothed)
-        correlation = np.empty((len(seen.peak), link.layers), np.complex128)
-        self._estimator(link, seen.values).dmrs_correlation(
-            smoothed.channel, seen.peak, smoothed.noise, correlation
+    def _dmrs_correlation(self) -> Array:
+        smoothed = self.smoothed
+        if self.suppressors is not None:
+            return super()._dmrs_correlation()
+        correlation = np.empty((len(self.pilots.peak), self.link.layers), np.complex128)
+        self._estimator.dmrs_correlation(
+            smoothed.channel, self.pilots.peak, smoothed.noise, correlation
         )
         return correlation
 
-    def chart(self, link: Link, found: Fit, smoothed: Smoothed, correlation: Array) -> Estimate:
+    def interpolate_in_time(self) -> None:
+        smoothed = self.smoothed
         slots, _, layers, occasions, _ = smoothed.channel.shape
-        symbols = len(link.allocation.symbols)
+        symbols = len(self.link.allocation.symbols)
         by_row = (slots, symbols, smoothed.noise.shape[-1])
         fields = {
             "weights": np.empty((slots, symbols, occasions, layers), smoothed.channel.dtype),
@@ -162,17 +177,17 @@ class NativePilotPasses(PilotPasses):
             "offset": np.empty((slots, layers)),
             "doppler": np.empty((slots, layers)),
         }
-        profile = found.paths.profile
-        self._estimator(link, smoothed.channel).chart(
+        profile = self.paths.profile
+        self._estimator.chart(
             powers=profile.powers,
             noise=profile.noise,
             shift=profile.shift,
-            structured=found.paths.structured,
-            purity=found.residuals.moments.purity,
-            independent=found.residuals.independent,
+            structured=self.paths.structured,
+            purity=self.residuals.moments.purity,
+            independent=self.residuals.independent,
             captured=smoothed.captured,
             filtered_noise=smoothed.noise,
-            correlation=ready(correlation),
+            correlation=ready(self._dmrs_correlation()),
             **fields,
         )
-        return Estimate(channel=smoothed.channel, **fields)
+        self.estimate = Estimate(channel=smoothed.channel, **fields)

@@ -1,5 +1,5 @@
 // What the binding hands to the 5G receiver's kernels. The arrays are those of
-// passes.py.
+// stages.py.
 #pragma once
 
 #include "constants.hpp"

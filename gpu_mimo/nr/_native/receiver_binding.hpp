@@ -1,4 +1,4 @@
-// The bindings of the 5G receiver's kernels. The arrays are those of passes.py.
+// The bindings of the 5G receiver's kernels. The arrays are those of stages.py.
 #pragma once
 
 #include "binding.hpp"

@@ -1,4 +1,4 @@
-"""The passes over a recording on the ``native`` back end's kernels, in the folder ``kernels``."""
+"""The passes over a recording on the ``native`` back end's kernels."""
 
 from __future__ import annotations
 

@@ -202,7 +202,7 @@ extern "C" __global__ void __launch_bounds__(ROW_THREADS)
     const int symbol = lane_in_warp();
     const bool is_symbol = symbol < link.symbols;
     int travelled = 0, own_angle = 0;
-    bool jumped = false;
+    Doubts doubts;
     if (sum_over<32>(is_symbol ? savings[symbol] : 0) >= STEP_COST) {  // or no step could repay
         int angle = trellis.search(link.symbols);
         for (int back = link.symbols - 1; back >= 0; --back) {
@@ -210,20 +210,20 @@ extern "C" __global__ void __launch_bounds__(ROW_THREADS)
             const int step = step_between(origin, angle);
             own_angle = back == symbol ? angle : own_angle;
             travelled += back <= symbol ? step : 0;
-            jumped |= step > LARGEST_STEP || step < -LARGEST_STEP;
+            doubts.add_step(step);
             angle = origin;
         }
     }
     travelled -= __shfl_sync(whole_warp, travelled, link.dmrs_starts[0], 32);
-    const bool slipped = __any_sync(whole_warp, link.with_dmrs >> symbol & 1 && travelled != 0);
     const Real lag = lag_of(symbol);
     const int angle = angle_on_line(drift, lag) + travelled;
     Real phase = is_symbol ? STEP * angle + trellis.refinements[symbol][own_angle] : 0;
 
     const Real slope = sum_over<32>(phase * lag) / fmax(sum_over<32>(lag * lag), Real(1));
-    const bool is_near = link.with_data >> symbol & 1 && fabs(phase) <= FALSE_FIT;
-    const bool astray = !__any_sync(whole_warp, is_near);
-    const bool broken = slipped || jumped || astray || fabs(slope) > STEEPEST_SLOPE;
+    doubts.add_symbol(link.with_dmrs >> symbol & 1, link.with_data >> symbol & 1, travelled, phase);
+    doubts.has_slipped = __any_sync(whole_warp, doubts.has_slipped);
+    doubts.comes_near = __any_sync(whole_warp, doubts.comes_near);
+    const bool broken = doubts.reject(slope);
     phase = broken ? 0 : phase;
     if (!is_symbol) return;
 

@@ -52,3 +52,20 @@ struct Drift {
 DEVICE int angle_on_line(Real slope, Real lag) {
     return int(floor(slope * lag / STEP + Real(0.5)));
 }
+
+// What speaks against a path, gathered over its symbols. One that cannot be right is dropped.
+struct Doubts {
+    bool has_slipped = false;  // a whole quarter turn between two DMRS
+    bool has_jumped = false;
+    bool comes_near = false;  // to the DMRS's phase, at some data symbol
+
+    DEVICE void add_step(int step) { has_jumped |= step > LARGEST_STEP || step < -LARGEST_STEP; }
+    // `travelled` counts from the first DMRS.
+    DEVICE void add_symbol(bool has_dmrs, bool has_data, int travelled, Real phase) {
+        has_slipped |= has_dmrs && travelled != 0;
+        comes_near |= has_data && fabs(phase) <= FALSE_FIT;
+    }
+    DEVICE bool reject(Real slope) const {
+        return has_slipped || has_jumped || !comes_near || fabs(slope) > STEEPEST_SLOPE;
+    }
+};

@@ -61,26 +61,24 @@ class Trellis {
     double follow(double* phases, int stride) const {
         int path[MOST_SYMBOLS] = {}, travelled[MOST_SYMBOLS] = {};
         if (could_repay_a_step()) search(path);
-        bool broken = false;
+        rules::Doubts doubts;
         for (int symbol = 1; symbol < times.symbols; ++symbol) {
             const int step = rules::step_between(path[symbol - 1], path[symbol]);
             travelled[symbol] = travelled[symbol - 1] + step;
-            broken |= abs(step) > LARGEST_STEP;
+            doubts.add_step(step);
         }
 
         double moment = 0, squared_lags = 0;
-        bool astray = true;
         for (int symbol = 0; symbol < times.symbols; ++symbol) {
             const int angle = travelled[symbol] - travelled[times.first_dmrs()];
             const double phase = STEP * (line[symbol] + angle) + refinements[symbol][path[symbol]];
             phases[symbol * stride] = phase;
             moment += phase * times.lag(symbol);
             squared_lags += rules::squared(times.lag(symbol));
-            broken |= times.has_dmrs(symbol) && angle != 0;
-            astray &= !times.has_data(symbol) || fabs(phase) > FALSE_FIT;
+            doubts.add_symbol(times.has_dmrs(symbol), times.has_data(symbol), angle, phase);
         }
         const double slope = moment / fmax(squared_lags, 1);
-        if (!broken && !astray && fabs(slope) <= STEEPEST_SLOPE) return slope;
+        if (!doubts.reject(slope)) return slope;
         for (int symbol = 0; symbol < times.symbols; ++symbol) phases[symbol * stride] = 0;
         return 0;
     }

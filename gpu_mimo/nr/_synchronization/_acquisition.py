@@ -14,9 +14,9 @@ from .._setup._windows import PREFIX
 from .._standard._allocation import Allocation
 from . import _burst, _search
 from ._cfo import Offsets, clarity, common_offset, prefix_cut
-from ._demodulation import Timing, grid_cut
 from ._recording import Cut, Recording
 from ._search import Reference, Sighting
+from ._timing import Timing, grid_cut
 
 _ENOUGH_VALUES = 512  # at each antenna, to find the beams that hear the band
 _NEARBY = 2 * PREFIX  # of a symbol: the starts that are tried about one that is given

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._core.arrays import power
 from ..._core.types import Array
-from ._demodulation import Timing
 from ._recording import Cut
 from ._search import Reference, eigenbeams
+from ._timing import Timing
 
 _STEADY_ODDS = 1e3
 """The likelihood ratio that a burst needs over a steady band, to be believed by half."""

@@ -14,9 +14,9 @@ import numpy as np
 from ..._core.arrays import fft_of, power
 from ..._core.types import Array
 from .._standard._allocation import Allocation
-from ._demodulation import Timing
 from ._recording import Cut, by_partner
 from ._search import Reference, Sighting
+from ._timing import Timing
 
 _AGREEMENT = 4.5
 """Standard deviations within which the prefixes must agree with the DMRS. A tone can pull them."""

@@ -21,8 +21,8 @@ from ..._core.arrays import adjoint, move
 from ..._core.types import Array
 from .._setup._windows import PREFIX
 from .._standard._allocation import BLOCK, Allocation
-from ._demodulation import Timing
 from ._recording import Cut, Lags, Recording, shares, steering
+from ._timing import Timing
 
 FALSE_ALARMS = 1e-3
 """The chance that a recording without the slot seems to have it."""

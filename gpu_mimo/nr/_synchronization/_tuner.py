@@ -15,7 +15,7 @@ from ..._core.pairs import widened
 from ..._core.types import Array
 from .._standard._allocation import BLOCK
 from .._standard._config import Settings
-from ._demodulation import Timing, fitting_size
+from ._timing import Timing, fitting_size
 
 _STOP_DB = 70.0  # of the resampler's images, which is under any radio's own
 _LEAST_GUARD = 0.02  # of the rate, between the allocation and its image. Less needs a long filter

@@ -15,7 +15,7 @@ from uplinks import Link, arrived, random_payloads, send
 import gpu_mimo as gm
 from gpu_mimo import nr
 from gpu_mimo._core import constants, ownership
-from gpu_mimo.nr import _batches
+from gpu_mimo.nr import _backends
 from gpu_mimo.nr._cuda import pipeline
 
 pytestmark = pytest.mark.emulated
@@ -146,7 +146,7 @@ def test_a_table_is_not_evicted_under_another_stream(machine, cupy, monkeypatch)
 
 
 def test_streams_take_turns_at_a_transform(cupy, monkeypatch):
-    monkeypatch.setattr(_batches, "_DEVICE_BYTES", 1)  # a slot at a time, on three streams
+    monkeypatch.setattr(_backends, "_DEVICE_BYTES", 1)  # a slot at a time, on three streams
     receiver = nr.Receiver([nr.User([0])], 1, transform_precoding=True, backend="cupy")
     assert receiver.receive(np.ones((4, 14, 12, 2), "c8")).symbols[0].shape == (4, 144)
     (samples,) = on_device(cupy, np.ones((2, 16), "c8"))

@@ -38,7 +38,7 @@ def test_another_allocation_compiles_nothing(machine):
 
 
 def test_host_grids_are_streamed_and_only_what_is_read_comes_back(machine, monkeypatch):
-    monkeypatch.setattr("gpu_mimo.nr._batches._KERNEL_BYTES", 1)
+    monkeypatch.setattr("gpu_mimo.nr._backends._KERNEL_BYTES", 1)
     working = []
     for count in 4, 8:
         link = Link(prbs=1, slots=range(count))

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Origin, as_array, complex_dtype, move, take
-from ..._core.checks import real_number, whole_number
+from ..._core.checks import real_number
 from ..._core.pairs import advice, is_complex
 from ..._core.types import Array
-from .._standard._allocation import BLOCK
-from .._standard._config import MOST_BLOCKS, cyclic_prefixes, numerology, warn_of_extended_prefix
-from ._recording import Cut, Recording
+from .._standard._config import cyclic_prefixes, numerology
+from ._recording import Cut
 
 _ADVANCE = 3 / 8
 """The share of the shortest prefix by which the FFT window starts early. That leaves room for early
@@ -134,61 +132,3 @@ def grid_cut(
     by_symbol = timing.corrections[symbols] * np.exp(turn * firsts - 1j * step * symbols)
     taper = np.exp(turn * np.arange(timing.size)) if offset else None
     return Cut(start + firsts, timing.size, bins, np.outer(by_symbol, by_bin), taper)
-
-
-def demodulate(
-    samples: Array,
-    sample_rate: float,
-    frequency: float,
-    prbs: int,
-    spacing_khz: int = 30,
-    slot: int = 0,
-    *,
-    extended_prefix: bool = False,
-) -> Array:
-    """The grid of a 5G slot, for one or several ``Receiver.receive``.
-
-    It undoes the phase of TS 38.211 section 5.4, and starts each FFT inside the cyclic prefix.
-    Delays still count from the slot's start.
-
-    Args:
-        samples: ``(..., antenna, time)``, complex, beginning with the slot. Later ones are ignored.
-        sample_rate: In hertz: the spacing times a multiple of 128.
-        frequency: The carrier's centre in hertz; 0 for a simulator that leaves the phase out.
-        prbs: The carrier's resource blocks, which lie evenly about that centre.
-        spacing_khz: The subcarrier spacing.
-        slot: The slot's number in its frame.
-        extended_prefix: True for slots of 12 symbols, which 5G has only at 60 kHz.
-
-    Returns:
-        ``(..., symbol, subcarrier, antenna)``. The FFT is unitary, so it keeps the noise variance.
-
-    Raises:
-        ValueError: If the rate fits no FFT, or the samples are too few or not complex.
-
-    >>> demodulate(np.zeros((2, 11520), np.complex64), 23.04e6, 3427.5e6, prbs=51).shape
-    (14, 612, 2)
-    """
-    subcarriers = BLOCK * whole_number("prbs", prbs, 1, MOST_BLOCKS)
-    mu = numerology(spacing_khz)
-    warn_of_extended_prefix(15 << mu, extended_prefix)
-    timing = Timing(
-        sample_rate,
-        frequency,
-        spacing_khz=15 << mu,
-        slot=whole_number("slot", move(as_array(slot, "slot"), np), 0, (10 << mu) - 1),
-        subcarriers=subcarriers,
-        extended=extended_prefix,
-    )
-    origin = Origin.of(samples)
-    with origin.scope():
-        samples = take(samples, "samples", origin.xp, keep_pairs=True)
-        check_samples(samples, timing.length)
-        symbols = np.arange(len(timing.starts))
-        cut = grid_cut(timing, symbols, np.arange(subcarriers) - subcarriers // 2)
-        batch = samples.shape[:-2]
-        shape = (*batch, len(symbols), subcarriers, samples.shape[-2])
-        grids = origin.xp.empty(shape, complex_dtype(samples.dtype))
-        for index in np.ndindex(batch):
-            Recording(samples[index]).fill_grid(cut, grids[index])
-        return origin.give(grids)

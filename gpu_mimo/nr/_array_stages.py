@@ -1,0 +1,181 @@
+"""The receiver's stages as array code, which the kernels are tested against."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core import shrinkage
+from .._core.arrays import module_of, power
+from .._core.backend import Backend, Detected, Spec
+from .._core.types import Array
+from . import _chain
+from ._channel_estimation import (
+    _estimator,
+    _least_squares,
+    _pdp_fit,
+    _smoothing,
+    _time_interpolation,
+)
+from ._channel_estimation._pdp_fit import Fit
+from ._equalization import _despreading, _equalizer
+from ._equalization._equalizer import Scene
+from ._noise_estimation import _antennas, _irc
+from ._phase_tracking import _cpe, _gain
+from ._setup._link import Link, Reception
+from ._variance_check import _evm
+
+
+def _turned(weights: Array, phases: Array) -> Array:
+    """Interpolation weights that also follow ``phases (slot, symbol, layer)``."""
+    return weights * module_of(phases).exp(1j * phases).astype(weights.dtype)[:, :, None]
+
+
+class ArrayStages:
+    """For the allocation's ``grid (slot, symbol, subcarrier, antenna)``; see ``_chain.Stages``.
+
+    ``native`` replaces whole stages, or the private methods that do their passes over the data.
+    """
+
+    def __init__(self, backend: Backend, link: Link, grid: Array, descramblers: Array) -> None:
+        self.backend = backend
+        self.link = link
+        self.grid = grid
+        self.descramblers = descramblers
+        self.antennas = grid.shape[-1]
+        self.suppressors: Array | None = None
+
+    def estimate_pilots(self) -> None:
+        self.pilots = _least_squares.observe(self.link.allocation, self.grid, self.descramblers)
+
+    def _correlation(self) -> Array:
+        return _pdp_fit.correlate(self.link, self.pilots, self.suppressors)
+
+    def fit_pdp(self) -> None:
+        self.paths = _pdp_fit.learn(self.backend, self.link, self._correlation(), self.antennas)
+
+    def _left_by_paths(self) -> tuple[Array, Array]:
+        return _smoothing.leave_residuals(self.link, self.pilots, self.paths)
+
+    def _noise_weights(self, residuals: Array, independent: Array) -> tuple[Array, Array]:
+        return _antennas.noise_weights(residuals, independent)
+
+    def _power_sums(self, residuals: Array) -> shrinkage.PowerSums:
+        return shrinkage.power_sums(residuals)
+
+    def estimate_noise(self) -> None:
+        xp = self.backend.xp
+        link = self.link
+        slots = len(self.grid)
+        values, in_window = self._left_by_paths()
+        independent = link.windows.size / (1 / in_window).sum(axis=1)
+        values = values.reshape(slots, len(link.allocation.blocks), -1, self.antennas)
+
+        weights = xp.ones((slots, self.antennas), values.real.dtype)
+        unequal = xp.zeros(slots, bool)
+        if link.reject:
+            weights, unequal = self._noise_weights(values, independent)
+        unweighted = None
+        if xp is not np or unequal.any():
+            unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
+            values *= weights[:, None, None]
+        sums = self._power_sums(values)
+        by_prb = xp.take(in_window, xp.asarray(link.windows.places), axis=1)
+        moments = shrinkage.judge(sums, values.shape[2], by_prb)
+        total = sums.trace if unweighted is None else unweighted
+        mean_power = total / (values.shape[2] * sums.live)
+        self.residuals = _irc.Residuals(values, independent, weights, unequal, mean_power, moments)
+
+    def find_suppressors(self) -> bool:
+        self.suppressors = _irc.suppressors(self.backend, self.link.windows, self.residuals)
+        return self.suppressors is not None
+
+    def smooth(self) -> None:
+        self.smoothed = _smoothing.smooth(self.link, self.pilots, self.paths)
+
+    def _dmrs_correlation(self) -> Array:
+        return _time_interpolation.dmrs_correlation(
+            self.link, self.pilots, self.suppressors, self.smoothed
+        )
+
+    def interpolate_in_time(self) -> None:
+        fit = Fit(self.paths, self.residuals)
+        self.estimate = _time_interpolation.chart(
+            self.backend, self.link, fit, self.smoothed, self._dmrs_correlation()
+        )
+
+    def _antenna_weights(self) -> Array | None:
+        """See ``Scene``."""
+        dead = self.pilots.dead
+        if module_of(dead) is np and not (dead.any() or self.residuals.unequal.any()):
+            return None
+        return self.residuals.weights * ~dead
+
+    def whiten(self) -> None:
+        self.noise = _irc.disturbance(self.backend, self.residuals, self.link.reject)
+        self.input = Scene(
+            grid=self.grid,
+            channel=self.estimate.channel,
+            sigma=_estimator.noise_deviation(self.link, self.pilots, self.estimate, self.noise),
+            antenna_weights=self._antenna_weights(),
+            whitener=self.noise.whitener,
+            coloured=self.noise.coloured,
+        )
+
+    def _detected(self, spec: Spec, weights: Array) -> Detected:
+        return _equalizer.equalize(self.backend, self.link, self.input, spec, weights)
+
+    def equalize(self) -> None:
+        self.weights = self.estimate.weights
+        spec = self.link.spec(self.grid.dtype, self.antennas, linear=True)
+        self.detected = self._detected(spec, self.weights)
+
+    def despread(self) -> None:
+        self.detected = _despreading.despread(self.link, self.detected)
+
+    def _gains(self) -> Array | None:
+        return _gain.gains(self.link, self.detected)
+
+    def correct_gain(self) -> None:
+        if (gains := self._gains()) is not None:
+            self.detected = _gain.rescaled(self.detected, gains)
+            self.weights = self.weights * gains[:, None, None]
+
+    def track_cpe(self) -> None:
+        self.track = _cpe.follow(self.link, _cpe.score(self.link, self.detected))
+
+    def detect(self) -> None:
+        spec = self.link.spec(self.grid.dtype, self.antennas)
+        self.detected = self._detected(spec, _turned(self.weights, self.track.phases))
+
+    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.Verdict:
+        """``to_undo`` are those of the ``phases`` that the detection has not taken out."""
+        return _evm.judge(self.link, _evm.tally(self.link, self.detected, to_undo), phases, swapped)
+
+    def _corrected(self, phases: Array, check: _evm.Verdict) -> tuple[Array, Array]:
+        return _evm.settle(self.link, self.detected, phases, check)
+
+    def check_variances(self) -> None:
+        xp = self.backend.xp
+        link = self.link
+        phases = xp.take(self.track.phases, xp.asarray(link.allocation.data_symbols), axis=1)
+        to_undo = xp.zeros_like(phases) if link.method.orders else phases
+        check = self._judged(to_undo, phases, _estimator.maybe_swapped(link, self.estimate))
+        self.is_tracked = ~check.unturned
+        kept_back = phases * check.unturned[:, None]
+        self.symbols, self.deviation = self._corrected(to_undo - kept_back, check)
+
+    def receive(self) -> Reception:
+        _chain.run(self, self.link)
+        estimate = self.estimate
+        data_scale = self.pilots.peak[:, None] ** 2 * self.link.allocation.despreading_gain
+        return Reception(
+            symbols=self.symbols,
+            deviation=self.deviation,
+            channel=estimate.channel,
+            weights=_turned(self.weights, self.track.phases * self.is_tracked[:, None]),
+            noise_power=self.noise.power * data_scale,
+            delay=estimate.delay,
+            delay_spread=estimate.delay_spread,
+            offset=estimate.offset + self.track.slope * self.is_tracked,
+            doppler=estimate.doppler,
+        )
