@@ -129,4 +129,4 @@ class GpuBackend(Backend):
 
 class CupyBackend(GpuBackend, ArrayBackend):
     name = "cupy"
-    block_bytes = streamed_bytes = 64 << 20  # many small launches need large blocks
+    chunk_bytes = streamed_bytes = 64 << 20  # many small launches need large blocks

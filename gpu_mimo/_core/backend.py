@@ -112,7 +112,7 @@ class Backend(ABC):
 
     name: str
     xp: Module
-    block_bytes: int
+    chunk_bytes: int
     """Size of a block when the work has to be split."""
     streamed_bytes: int = 256 << 20
     """The same for host arrays on their way through a GPU: a few slots, so that one is not cut."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import ArrayForm, form_of, move
 from .backend import Backend
-from .blocks import Operand, Work, run
+from .chunks import Operand, Work, run
 from .constants import constant
 from .constellation import Constellation, search
 from .layout import Layout, layout_of

@@ -11,8 +11,8 @@ import numpy as np
 from . import noise
 from .arrays import ArrayForm, complex_dtype
 from .backend import Spec
-from .blocks import Load
 from .checks import check_channel, check_received
+from .chunks import Load
 from .layout import Layout, broadcast_shapes, layout_of
 from .types import Shape
 

@@ -15,7 +15,7 @@ import numpy as np
 from . import noise as noises
 from .arrays import complex_dtype, form_of, module_of, ready
 from .backend import Backend
-from .blocks import Operand, Work, run
+from .chunks import Operand, Work, run
 from .constellation import Constellation
 from .estimates import Estimates
 from .layout import broadcast_shapes

@@ -12,15 +12,15 @@ import numpy as np
 from . import noise as noises
 from .arrays import compact, complex_dtype, form_of, module_of, move, ready
 from .backend import Backend
-from .blocks import Load, Operand, Work, run
 from .checks import check_channel, parse_streams
+from .chunks import Load, Operand, Work, run
 from .constants import constant
 from .covariance import check_hermitian, find_skewed, precision_of
 from .estimates import Estimates
 from .layout import layout_of
 from .pairs import widened
 from .plan import ChannelPlan, Method, Plan, plan_channel, plan_detection, plan_vectors
-from .stages import apply_block, detect_block, factor_block, per_system
+from .stages import apply_chunk, detect_chunk, factor_chunk, per_system
 from .types import Array, Module, Shape
 
 
@@ -69,7 +69,7 @@ def _levels(
 def _channel_operands(
     backend: Backend, home: Module, plan: ChannelPlan, channel: Array, noise: Any
 ) -> tuple[float, list[Operand]]:
-    """The rounding of the covariance, if any, and what ``factor_block`` takes."""
+    """The rounding of the covariance, if any, and what ``factor_chunk`` takes."""
     spec = plan.spec
     sigma, weights = _levels(backend, plan, noise)
     covariance = Operand(None, 2, None)
@@ -155,7 +155,7 @@ def _loads(backend: Backend, plan: Plan) -> list[Load]:
         and backend.whitens_in_passing(system.spec, plan.layout, covariances)
     )
     # Blocks would have to be copied out, which is worth avoiding for twice their size.
-    few = math.prod(covariances) * system.whitener_bytes <= 2 * backend.block_bytes
+    few = math.prod(covariances) * system.whitener_bytes <= 2 * backend.chunk_bytes
     return [] if only_whiteners_take_memory and few else system.loads(plan.layout.batch)
 
 
@@ -165,7 +165,7 @@ def _detect_in_blocks(
     """For arrays that have to be converted, moved or whitened on their way to the kernels."""
     eps, operands = _channel_operands(backend, home, plan.channel, channel, noise)
     work = Work(
-        partial(detect_block, backend, plan.channel.spec, eps),
+        partial(detect_chunk, backend, plan.channel.spec, eps),
         operands=[_vectors(plan, received), *operands],
         results=[*_result_batches(plan), plan.channel.noise.distinct],
         loads=_loads(backend, plan),
@@ -219,7 +219,7 @@ class Factored(NamedTuple):
         eps, operands = _channel_operands(backend, home, plan, channel, noise)
         whitens = given.kind == "covariance"
         work = Work(
-            partial(factor_block, backend, plan.spec, eps),
+            partial(factor_chunk, backend, plan.spec, eps),
             operands,
             results=[given.distinct, given.distinct, plan.systems] if whitens else [plan.systems],
             loads=plan.loads(None),
@@ -259,7 +259,7 @@ class Factored(NamedTuple):
         rank = len(plan.layout.systems)
         state = [Operand(part, part.ndim - rank, part.dtype) for part in self.state]
         return Work(
-            partial(apply_block, backend, spec, rank),
+            partial(apply_chunk, backend, spec, rank),
             operands=[Operand(self.whitener, 2, spec.dtype), _vectors(plan, received), *state],
             results=_result_batches(plan),
             loads=self.plan.loads(plan.layout.batch),

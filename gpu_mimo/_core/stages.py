@@ -58,7 +58,7 @@ def _restored(spec: Spec, layout: Layout, results: Sequence[Array]) -> list[Arra
     return [layout.restore(symbols), layout.restore(lost), deviation]
 
 
-def factor_block(
+def factor_chunk(
     backend: Backend,
     spec: Spec,
     eps: float,
@@ -76,7 +76,7 @@ def factor_block(
     return [*whitening, *backend.factor(spec, *_arranged(spec, (), channel, sigma, weights))]
 
 
-def apply_block(
+def apply_chunk(
     backend: Backend, spec: Spec, rank: int, whitener: Array, received: Array, *state: Array
 ) -> list[Array]:
     """Symbols, lost and deviation. The state has ``rank`` batch axes."""
@@ -87,7 +87,7 @@ def apply_block(
     return _restored(spec, layout, backend.apply(spec, layout, received, *map(ready, state)))
 
 
-def detect_block(
+def detect_chunk(
     backend: Backend,
     spec: Spec,
     eps: float,

@@ -188,23 +188,23 @@ def _streams(cupy: Module) -> list[Any]:
     return streams
 
 
-def stream_blocks(
+def stream_chunks(
     cupy: Module,
-    blocks: Iterable[tuple[Any, Sequence[tuple[Any, int, Any]]]],
+    chunks: Iterable[tuple[Any, Sequence[tuple[Any, int, Any]]]],
     compute: Callable[..., Sequence[Array]],
     targets: Callable[[Any, Sequence[Array]], Sequence[Array]],
 ) -> None:
-    """Upload each block's operands, ``compute``, and copy the results to ``targets``."""
+    """Upload each chunk's operands, ``compute``, and copy the results to ``targets``."""
     cupy.cuda.get_current_stream().synchronize()  # operands already on the device are complete
     lanes = [Lane(cupy, stream) for stream in _streams(cupy)]
     try:
-        for lane, (block, operands) in zip(itertools.cycle(lanes), blocks):
+        for lane, (chunk, operands) in zip(itertools.cycle(lanes), chunks):
             lane.finish()
             with lane.stream:
                 results = compute(*[lane.upload(array, dtype) for array, _, dtype in operands])
             # Whole outputs are allocated on the caller's stream, where no lane's pending work
             # can still be using the memory.
-            places = targets(block, results)
+            places = targets(chunk, results)
             with lane.stream:
                 for result, target in zip(results, places, strict=True):
                     lane.download(result, target)

@@ -10,8 +10,8 @@ from .._backends.placement import Placement
 from .._core import shrinkage
 from .._core.arrays import Origin, adjoint, compact, complex_dtype, module_of, take
 from .._core.backend import Backend, Spec
-from .._core.blocks import Operand, Work, run
 from .._core.checks import check_channel, check_received
+from .._core.chunks import Operand, Work, run
 from .._core.types import Array
 from .steps import basis, blockwise, energy
 

@@ -11,8 +11,8 @@ import numpy as np
 from .._backends.placement import Placement
 from .._core.arrays import Origin, complex_dtype, is_torch, is_traced, module_of, ready, take
 from .._core.backend import Backend, Spec
-from .._core.blocks import Operand, Work, run
 from .._core.checks import check_channel
+from .._core.chunks import Operand, Work, run
 from .._core.layout import layout_of
 from .._core.types import Array, Module, Shape
 

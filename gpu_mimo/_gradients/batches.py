@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.backend import Backend
-from .._core.blocks import Operand, Work, run
+from .._core.chunks import Operand, Work, run
 from .._core.layout import Layout
 from .._core.threads import serial_blas
 from .._core.types import Array, Module, Shape

@@ -14,7 +14,7 @@ from .._backends.cuda import programs
 from .._backends.cuda.backend import CudaBackend
 from .._core.arrays import module_of, power, ready
 from .._core.backend import Backend
-from .._core.blocks import Operand
+from .._core.chunks import Operand
 from .._core.constellation import BPSK_AXIS, LLR_LIMIT, Constellation, nearest_odd, spacing
 from .._core.types import Array, Module
 from .batches import over_systems

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.arrays import adjoint, module_of, ready
 from .._core.backend import Backend
-from .._core.blocks import Operand
+from .._core.chunks import Operand
 from .._core.covariance import precision_of
 from .._core.layout import batch_of, layout_of
 from .._core.plan import Method

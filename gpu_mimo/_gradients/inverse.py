@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import adjoint, module_of, power, ready
 from .._core.backend import Backend
-from .._core.blocks import Operand
+from .._core.chunks import Operand
 from .._core.layout import layout_of
 from .._core.types import Array, Module
 from .batches import by_system, by_vector, over_systems

@@ -18,7 +18,7 @@ from ._channel_estimation import (
 )
 from ._channel_estimation._pdp_fit import Fit
 from ._equalization import _despreading, _equalizer
-from ._equalization._equalizer import Scene
+from ._equalization._equalizer import EqualizerInput
 from ._noise_estimation import _antennas, _irc
 from ._phase_tracking import _cpe, _gain
 from ._setup._link import Link, Reception
@@ -45,13 +45,15 @@ class ArrayStages:
         self.suppressors: Array | None = None
 
     def estimate_pilots(self) -> None:
-        self.pilots = _least_squares.observe(self.link.allocation, self.grid, self.descramblers)
+        self.pilots = _least_squares.estimate_pilots(
+            self.link.allocation, self.grid, self.descramblers
+        )
 
     def _correlation(self) -> Array:
         return _pdp_fit.correlate(self.link, self.pilots, self.suppressors)
 
     def fit_pdp(self) -> None:
-        self.paths = _pdp_fit.learn(self.backend, self.link, self._correlation(), self.antennas)
+        self.paths = _pdp_fit.fit_pdp(self.backend, self.link, self._correlation(), self.antennas)
 
     def _left_by_paths(self) -> tuple[Array, Array]:
         return _smoothing.leave_residuals(self.link, self.pilots, self.paths)
@@ -99,20 +101,20 @@ class ArrayStages:
 
     def interpolate_in_time(self) -> None:
         fit = Fit(self.paths, self.residuals)
-        self.estimate = _time_interpolation.chart(
+        self.estimate = _time_interpolation.interpolate_in_time(
             self.backend, self.link, fit, self.smoothed, self._dmrs_correlation()
         )
 
     def _antenna_weights(self) -> Array | None:
-        """See ``Scene``."""
+        """See ``EqualizerInput``."""
         dead = self.pilots.dead
         if module_of(dead) is np and not (dead.any() or self.residuals.unequal.any()):
             return None
         return self.residuals.weights * ~dead
 
     def whiten(self) -> None:
-        self.noise = _irc.disturbance(self.backend, self.residuals, self.link.reject)
-        self.input = Scene(
+        self.noise = _irc.noise_estimate(self.backend, self.residuals, self.link.reject)
+        self.input = EqualizerInput(
             grid=self.grid,
             channel=self.estimate.channel,
             sigma=_estimator.noise_deviation(self.link, self.pilots, self.estimate, self.noise),
@@ -141,18 +143,20 @@ class ArrayStages:
             self.weights = self.weights * gains[:, None, None]
 
     def track_cpe(self) -> None:
-        self.track = _cpe.follow(self.link, _cpe.score(self.link, self.detected))
+        self.track = _cpe.track_cpe(self.link, _cpe.score(self.link, self.detected))
 
     def detect(self) -> None:
         spec = self.link.spec(self.grid.dtype, self.antennas)
         self.detected = self._detected(spec, _turned(self.weights, self.track.phases))
 
-    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.Verdict:
+    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.VarianceCheck:
         """``to_undo`` are those of the ``phases`` that the detection has not taken out."""
-        return _evm.judge(self.link, _evm.tally(self.link, self.detected, to_undo), phases, swapped)
+        return _evm.judge(
+            self.link, _evm.measure_evm(self.link, self.detected, to_undo), phases, swapped
+        )
 
-    def _corrected(self, phases: Array, check: _evm.Verdict) -> tuple[Array, Array]:
-        return _evm.settle(self.link, self.detected, phases, check)
+    def _corrected(self, phases: Array, check: _evm.VarianceCheck) -> tuple[Array, Array]:
+        return _evm.correct_variances(self.link, self.detected, phases, check)
 
     def check_variances(self) -> None:
         xp = self.backend.xp

@@ -26,7 +26,7 @@ from ._cuda import guard
 from ._cuda.ldpc import CudaCodec
 from ._cuda.pipeline import pipeline_of
 from ._cuda.synchronization import CudaRecording
-from ._kernel_settings import MOST_OCCASIONS, Frame
+from ._kernel_settings import MOST_OCCASIONS, GridForm
 from ._native.ldpc import NativeCodec
 from ._native.stages import NativeStages
 from ._native.synchronization import NativeRecording
@@ -67,15 +67,15 @@ class Kernels:
     def _stages(self, link: Link) -> type[ArrayStages]:
         return ArrayStages
 
-    def route(self, link: Link, frame: Frame) -> Route:
+    def route(self, link: Link, form: GridForm) -> Route:
         on_host = self.backend.xp is np
         stages = partial(self._stages(link), self.backend, link)
 
         def receive(grids: Array, sequences: Array) -> Reception:
             with np.errstate(all="ignore"), serial_blas() if on_host else nullcontext():
-                return stages(link.region(grids, frame.corner), sequences).receive()
+                return stages(link.region(grids, form.corner), sequences).receive()
 
-        grid_bytes = link.allocation.is_data.size * frame.antennas * frame.dtype.itemsize
+        grid_bytes = link.allocation.is_data.size * form.antennas * form.dtype.itemsize
         budget = _HOST_BYTES if on_host else _DEVICE_BYTES
         return Route(receive, grid_bytes + _STATISTICS_BYTES, budget)
 
@@ -120,10 +120,10 @@ class _CudaKernels(Kernels):
             return super().opened(samples, timing, span)
         return self._on_device(samples, span)
 
-    def route(self, link: Link, frame: Frame) -> Route:
-        if not guard.has_kernels(self.backend, link, frame):
-            return super().route(link, frame)
-        pipeline = pipeline_of(link, frame)
+    def route(self, link: Link, form: GridForm) -> Route:
+        if not guard.has_kernels(self.backend, link, form):
+            return super().route(link, form)
+        pipeline = pipeline_of(link, form)
         return Route(partial(pipeline.receive, self.backend.xp), pipeline.slot_bytes, _KERNEL_BYTES)
 
     def codec(self) -> Codec | CudaCodec:

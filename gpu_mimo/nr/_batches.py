@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from .._core.arrays import complex_dtype, form_of, ready
 from .._core.backend import Backend
-from .._core.blocks import Operand, Work, run
+from .._core.chunks import Operand, Work, run
 from .._core.constants import constant
 from .._core.types import Array, Module
 from ._backends import kernels_for
 from ._channel_estimation._least_squares import descramblers
-from ._kernel_settings import Frame
+from ._kernel_settings import GridForm
 from ._setup._link import Corner, Link, Reception
 
 
@@ -34,7 +34,9 @@ def receive(
         corner = Corner()
 
     _, symbols, subcarriers, antennas = grids.shape
-    route = kernels_for(backend).route(link, Frame(dtype, symbols, subcarriers, antennas, corner))
+    route = kernels_for(backend).route(
+        link, GridForm(dtype, symbols, subcarriers, antennas, corner)
+    )
 
     sequences = constant(backend.xp, descramblers, link.allocation, numbers, dtype)
     if is_there and len(numbers) == 1:

@@ -29,7 +29,7 @@ MOST_OCCASIONS = 4
 _MOST_SHARES = 32  # of an observation's sample covariance. One thread block has to add them up
 
 
-class Frame(NamedTuple):
+class GridForm(NamedTuple):
     """The grids that a call brings."""
 
     dtype: np.dtype[Any]
@@ -76,7 +76,7 @@ def _padded(values: Array, length: int) -> Array:
     return padded
 
 
-def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
+def _whole_numbers(link: Link, form: GridForm) -> dict[str, Any]:
     allocation = link.allocation
     windows = link.windows
     blocks = len(allocation.blocks)
@@ -85,15 +85,15 @@ def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
     elements = blocks * is_data.sum(axis=1)
     first_places, place_steps = link.layer_places
     return {
-        "antennas": frame.antennas,
+        "antennas": form.antennas,
         "layers": link.layers,
         "blocks": blocks,
         "symbols": len(allocation.symbols),
         "rows": len(allocation.data_symbols),
-        "grid_symbols": frame.symbols,
-        "grid_subcarriers": frame.subcarriers,
-        "first_symbol": frame.corner.symbol,
-        "first_subcarrier": frame.corner.subcarrier,
+        "grid_symbols": form.symbols,
+        "grid_subcarriers": form.subcarriers,
+        "first_symbol": form.corner.symbol,
+        "first_subcarrier": form.corner.subcarrier,
         "dmrs_type": allocation.dmrs.type,
         "groups": allocation.dmrs.cdm_groups,
         "length": allocation.dmrs.length,
@@ -103,14 +103,14 @@ def _whole_numbers(link: Link, frame: Frame) -> dict[str, Any]:
         "declared": _bits(allocation.declared.ravel()),
         "windows": windows.count,
         "window_blocks": windows.size,
-        "window_stride": windows.stride(len(allocation.occasions) * frame.antennas),
-        "shares": shares(link, frame.antennas),
+        "window_stride": windows.stride(len(allocation.occasions) * form.antennas),
+        "shares": shares(link, form.antennas),
         "delays": len(windows.model.delays),
         "early_delays": np.count_nonzero(windows.model.delays <= PREFIX),
         "first_sampled": sampled.start,
         "sampled_step": sampled.step,
         "sampled_blocks": len(sampled),
-        "predictors": _antennas.predictors(frame.antennas, samples_in_block(link)),
+        "predictors": _antennas.predictors(form.antennas, samples_in_block(link)),
         "fading_stride": _doppler.probe_stride(blocks),
         "phase_stride": _cpe.probe_stride(BLOCK * blocks),
         "elements": allocation.data_elements,
@@ -139,10 +139,10 @@ def _real_numbers(link: Link, antennas: int) -> dict[str, float]:
     }
 
 
-def packed(link: Link, frame: Frame) -> Array:
+def packed(link: Link, form: GridForm) -> Array:
     """The fields are in the order of the struct's."""
-    whole = _whole_numbers(link, frame)
-    real = _real_numbers(link, frame.antennas)
+    whole = _whole_numbers(link, form)
+    real = _real_numbers(link, form.antennas)
     fields: list[Any] = [(name, np.int32, np.shape(value)) for name, value in whole.items()]
-    fields += [(name, np.finfo(frame.dtype).dtype, ()) for name in real]
+    fields += [(name, np.finfo(form.dtype).dtype, ()) for name in real]
     return np.array([(*whole.values(), *real.values())], np.dtype(fields, align=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import move, ready
 from .._core.backend import Backend
-from .._core.blocks import Operand, Work, run
+from .._core.chunks import Operand, Work, run
 from .._core.types import Array, Module
 from ._backends import kernels_for
 from ._coding._codec import Codec
@@ -31,7 +31,7 @@ def _in_pieces(
     batch = (len(first),)
     loads = [(batch, working_bytes)]
     work = Work(
-        compute, operands, results=[batch], loads=loads, resident=True, budget=codec.piece_bytes
+        compute, operands, results=[batch], loads=loads, resident=True, budget=codec.chunk_bytes
     )
     return run(codec.backend, home, batch, work)
 

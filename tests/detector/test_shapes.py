@@ -51,7 +51,7 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
     if budget:
         kind = type(gm.Detector(backend=backend)._placement.backend)
         for name, value in {
-            "block_bytes": budget,
+            "chunk_bytes": budget,
             "streamed_bytes": budget,
             "in_place_bytes": 0,
         }.items():
@@ -59,10 +59,10 @@ def test_batches_whole_and_in_blocks(backend, systems, vectors, budget, monkeypa
     check_batch(backend, "mmse", systems, vectors)
 
 
-@pytest.mark.parametrize("block_bytes", [1500, 1 << 30])
-def test_awkward_arrays_are_gathered_in_blocks(backend, block_bytes, monkeypatch):
+@pytest.mark.parametrize("chunk_bytes", [1500, 1 << 30])
+def test_awkward_arrays_are_gathered_in_blocks(backend, chunk_bytes, monkeypatch):
     monkeypatch.setattr(
-        type(gm.Detector(backend=backend)._placement.backend), "block_bytes", block_bytes
+        type(gm.Detector(backend=backend)._placement.backend), "chunk_bytes", chunk_bytes
     )
     check_batch(backend, "mmse", (7,), (3, 1), levels=(3, 7))
 

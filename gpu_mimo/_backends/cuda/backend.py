@@ -163,7 +163,7 @@ def _variances(variance: Array) -> Array:
 
 class CudaBackend(GpuBackend):
     name = "cuda"
-    block_bytes = 1 << 30  # so that a slot is never split, even with its whitened copies
+    chunk_bytes = 1 << 30  # so that a slot is never split, even with its whitened copies
     in_place_bytes = (8 * _MOST_SYMBOLS) - 1
 
     def __init__(self, device: int | None, guarded: bool = False) -> None:

@@ -83,7 +83,7 @@ def _deviation(spec: Spec, layout: Layout) -> Array:
 class NativeBackend(Backend):
     name = "native"
     xp = np
-    block_bytes = 12 << 20
+    chunk_bytes = 12 << 20
     in_place_bytes = 1 << 62
 
     def __init__(self, threads: int | None) -> None:

@@ -69,7 +69,7 @@ def has_structure(model: PathModel, sample: Array, peak: float, stationarity: fl
 
 
 def independent_antennas(purity: Array, samples: Array, antennas: int) -> Array:
-    """(slot,): 1 over the disturbance's share in its strongest direction, from its mean purity."""
+    """(slot,): 1 over the interference's share in its strongest direction, from its mean purity."""
     xp = module_of(purity)
     unbiased = (purity * samples - 1) / xp.maximum(samples - purity, 1e-3)
     white = (1 + CHANCE_PURITY / samples) / antennas

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._core.arrays import module_of, ready
 from ..._core.types import Array
-from .._noise_estimation._irc import Disturbance
+from .._noise_estimation._irc import NoiseEstimate
 from .._setup._link import Link
 from .._standard._allocation import BLOCK
-from ._least_squares import Observations
+from ._least_squares import PilotEstimates
 from ._time_interpolation import Estimate
 
 LATEST_DELAY = 1 / 8
@@ -27,7 +27,7 @@ def maybe_swapped(link: Link, estimate: Estimate) -> Array:
 
 
 def noise_deviation(
-    link: Link, seen: Observations, estimate: Estimate, disturbance: Disturbance
+    link: Link, seen: PilotEstimates, estimate: Estimate, noise_estimate: NoiseEstimate
 ) -> Array:
     """(slot, data symbol, subcarrier): of the noise and the estimate's error together.
 
@@ -36,8 +36,8 @@ def noise_deviation(
     xp = module_of(seen.values)
     symbols = xp.asarray(link.allocation.data_symbols[:, None])
     rows = xp.asarray(link.windows.rows(BLOCK))
-    level = xp.where(seen.unknown, np.nan, disturbance.level * link.allocation.despreading_gain)
+    level = xp.where(seen.unknown, np.nan, noise_estimate.level * link.allocation.despreading_gain)
     level = xp.repeat(level, BLOCK, axis=1)[:, None]
-    variance = level * (1 + estimate.noise_share[:, symbols, rows])
-    variance += estimate.model_error[:, symbols, rows]
+    variance = level * (1 + estimate.estimation_noise[:, symbols, rows])
+    variance += estimate.interpolation_error[:, symbols, rows]
     return ready(xp.sqrt(variance) * seen.peak[:, None, None], seen.values.real.dtype)

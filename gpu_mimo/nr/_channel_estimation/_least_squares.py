@@ -24,7 +24,7 @@ _MENDING_NOISE = 1e-4  # keeps the interpolation from amplifying noise by much
 _KEPT_DESCRAMBLERS = 80  # a frame's slots at 120 kHz spacing
 
 
-class Observations(NamedTuple):
+class PilotEstimates(NamedTuple):
     values: Array
     """(slot, pilot, observation, DMRS, antenna): the partners' channels, added or subtracted."""
     peak: Array
@@ -114,7 +114,7 @@ def _mend(allocation: Allocation, values: Array) -> tuple[Array, Array, Array]:
     return values, dead, hopeless.reshape(len(values), len(allocation.blocks), -1).any(axis=2)
 
 
-def observe(allocation: Allocation, grid: Array, descramblers: Array) -> Observations:
+def estimate_pilots(allocation: Allocation, grid: Array, descramblers: Array) -> PilotEstimates:
     """From the allocation's ``grid (slot, symbol, subcarrier, antenna)``."""
     xp = module_of(grid)
     slots = len(grid)
@@ -129,4 +129,4 @@ def observe(allocation: Allocation, grid: Array, descramblers: Array) -> Observa
     values = xp.ascontiguousarray(values).reshape(slots, values.shape[1], -1, *values.shape[-2:])
     parts = values.view(values.real.dtype).reshape(slots, -1)
     peak = xp.maximum(xp.abs(parts).max(axis=1), float(np.finfo(parts.dtype).tiny))
-    return Observations(values, peak.astype(np.float64), dead, unknown)
+    return PilotEstimates(values, peak.astype(np.float64), dead, unknown)

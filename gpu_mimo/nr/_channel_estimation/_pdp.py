@@ -1,4 +1,4 @@
-"""Learns each port's power-delay profile from its pilots, and designs filters by it.
+"""Fits each port's power delay profile (PDP) to its pilots, and designs filters by it.
 
 An observation is modelled as white noise plus independent paths on a grid of delays, for both of
 its ports, declared or not. Antennas, DMRS and windows are snapshots of that model, and its powers
@@ -118,7 +118,7 @@ def _shift(model: PathModel, sample: Array, least: Array, chance: float) -> Arra
     return xp.maximum(first - EARLY_MARGIN - model.resolution + PREFIX, 0)
 
 
-def learn(backend: Backend, model: PathModel, sample: Array, snapshots: float) -> Profile:
+def fit_pdp(backend: Backend, model: PathModel, sample: Array, snapshots: float) -> Profile:
     """From a ``sample_covariance`` that is worth so many independent ``snapshots``."""
     xp = backend.xp
     chance = snapshots**-0.5  # the relative deviation of a measured power

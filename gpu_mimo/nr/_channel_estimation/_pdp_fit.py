@@ -11,7 +11,7 @@ from ..._core.types import Array
 from .._noise_estimation._irc import Residuals
 from .._setup._link import Link
 from . import _dtx, _pdp
-from ._least_squares import Observations
+from ._least_squares import PilotEstimates
 
 
 class Paths(NamedTuple):
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """How much the pilots that paths are learnt from can show."""
+    """How much the pilots that paths are fitted to can show."""
 
     snapshots: float
     """Independent ones, if all antennas are."""
@@ -54,7 +54,7 @@ def worth_of(link: Link, antennas: int) -> Worth:
     )
 
 
-def correlate(link: Link, seen: Observations, suppressors: Array | None) -> Array:
+def correlate(link: Link, seen: PilotEstimates, suppressors: Array | None) -> Array:
     """The ``_delay.sample_covariance`` of enough windows."""
     xp = module_of(seen.values)
     occasions, antennas = seen.values.shape[3:]
@@ -69,10 +69,10 @@ def correlate(link: Link, seen: Observations, suppressors: Array | None) -> Arra
     return _pdp.sample_covariance(link.windows.model, values.reshape(*shape[:4], -1))
 
 
-def learn(backend: Backend, link: Link, sample: Array, antennas: int) -> Paths:
+def fit_pdp(backend: Backend, link: Link, sample: Array, antennas: int) -> Paths:
     worth = worth_of(link, antennas)
     model = link.windows.model
-    profile = _pdp.learn(backend, model, sample, worth.snapshots)
+    profile = _pdp.fit_pdp(backend, model, sample, worth.snapshots)
     return Paths(
         profile,
         _pdp.path_estimators(backend, profile, len(link.allocation.occasions)),

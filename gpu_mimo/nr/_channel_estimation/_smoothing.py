@@ -10,7 +10,7 @@ from .._noise_estimation._irc import independent_samples
 from .._setup._link import Link
 from .._standard._allocation import BLOCK
 from . import _pdp
-from ._least_squares import Observations
+from ._least_squares import PilotEstimates
 from ._pdp_fit import Paths
 
 
@@ -34,7 +34,7 @@ def _filter(link: Link, filters: Array, values: Array, per_block: int) -> Array:
     return ready(filtered.swapaxes(1, 2)).reshape(len(values), -1, *values.shape[2:])
 
 
-def leave_residuals(link: Link, seen: Observations, paths: Paths) -> tuple[Array, Array]:
+def leave_residuals(link: Link, seen: PilotEstimates, paths: Paths) -> tuple[Array, Array]:
     """What the paths leave of the pilots, over the peak; and its ``independent_samples``."""
     allocation = link.allocation
     per_block = link.windows.per_block
@@ -44,7 +44,7 @@ def leave_residuals(link: Link, seen: Observations, paths: Paths) -> tuple[Array
     return _filter(link, scaled, seen.values, per_block), independent
 
 
-def smooth(link: Link, seen: Observations, paths: Paths) -> Smoothed:
+def smooth(link: Link, seen: PilotEstimates, paths: Paths) -> Smoothed:
     xp = module_of(seen.values)
     smoother = _pdp.smoother(
         link.allocation, link.windows, paths.profile, paths.estimators, seen.values.dtype

@@ -1,4 +1,4 @@
-"""Decides whether each layer is there, and charts its course from the DMRS to every symbol.
+"""DTX detection for each layer, and interpolation in time from the DMRS to every symbol.
 
 docs/receiver-method.md has the formulas. Powers are relative to the square of the slot's peak.
 """
@@ -15,7 +15,7 @@ from ..._core.types import Array
 from .._setup._link import Link
 from .._standard._allocation import BLOCK
 from . import _doppler, _dtx, _pdp
-from ._least_squares import Observations
+from ._least_squares import PilotEstimates
 from ._pdp_fit import Fit, worth_of
 from ._smoothing import Smoothed
 
@@ -27,9 +27,9 @@ class Estimate(NamedTuple):
     """(subcarrier, layer, DMRS, antenna), smoothed across frequency."""
     weights: Array
     """(symbol, DMRS, layer): from those to the channel at each symbol."""
-    model_error: Array
+    interpolation_error: Array
     """(symbol, subcarrier of a window): the power that smoothing and fading leave unexplained."""
-    noise_share: Array
+    estimation_noise: Array
     """(symbol, subcarrier of a window): the noise in all layers' estimates, over the data's."""
     delay: Array
     delay_spread: Array
@@ -63,7 +63,7 @@ def _layer_snr(link: Link, found: Fit, smoothed: Smoothed) -> Array:
 
 
 def dmrs_correlation(
-    link: Link, seen: Observations, suppressors: Array | None, smoothed: Smoothed
+    link: Link, seen: PilotEstimates, suppressors: Array | None, smoothed: Smoothed
 ) -> Array:
     """See ``_doppler.correlation``. It is measured where the profile was: past the suppressors."""
     channel = smoothed.channel
@@ -97,7 +97,7 @@ def _delays(link: Link, profile: _pdp.Profile, snapshots: float) -> tuple[Array,
 def _errors(
     link: Link, profile: _pdp.Profile, smoothed: Smoothed, time: _doppler.Interpolation
 ) -> tuple[Array, Array]:
-    """``model_error`` and ``noise_share`` of an ``Estimate``: sums over the layers."""
+    """``interpolation_error`` and ``estimation_noise`` of an ``Estimate``: sums over the layers."""
     xp = module_of(profile.powers)
     allocation = link.allocation
     signal = smoothed.captured - smoothed.noise / len(allocation.occasions)
@@ -109,20 +109,20 @@ def _errors(
     return xp.maximum(whole - 2 * matched + kept, 0), time.noise_gain.swapaxes(1, 2) @ shares
 
 
-def chart(
+def interpolate_in_time(
     backend: Backend, link: Link, found: Fit, smoothed: Smoothed, correlation: Array
 ) -> Estimate:
     channel = smoothed.channel
     profile = found.paths.profile
     snr = _layer_snr(link, found, smoothed)
     time = _doppler.interpolation(backend, link.allocation, correlation, snr)
-    model_error, noise_share = _errors(link, profile, smoothed, time)
+    interpolation_error, estimation_noise = _errors(link, profile, smoothed, time)
     delay, delay_spread = _delays(link, profile, worth_of(link, channel.shape[-1]).snapshots)
     return Estimate(
         channel=channel,
         weights=ready(time.weights.transpose(0, 2, 3, 1), channel.dtype),
-        model_error=model_error,
-        noise_share=noise_share,
+        interpolation_error=interpolation_error,
+        estimation_noise=estimation_noise,
         delay=delay,
         delay_spread=delay_spread,
         offset=time.offset,

@@ -1,4 +1,5 @@
-// The bindings of the steps from pilots to a channel. The arrays are those of _native/estimation.py.
+// The bindings of the steps from pilots to a channel. The arrays are those of
+// _native/estimation.py.
 #pragma once
 
 #include "nr/_native/binding.hpp"
@@ -28,12 +29,12 @@ class BoundEstimator {
         run_kernel(kernels_.correlate, job, observations_in(peak), threads(work));
     }
 
-    void learn(Doubles sample, Array<double> powers, Array<double> noise, Array<double> shift,
-               Array<double> paths, Array<double> estimators, Array<bool> structured) const {
-        const LearnJob job = {&link_,       sample.data(), powers.data(),     noise.data(),
-                              shift.data(), paths.data(),  estimators.data(), structured.data()};
+    void fit_pdp(Doubles sample, Array<double> powers, Array<double> noise, Array<double> shift,
+                 Array<double> paths, Array<double> estimators, Array<bool> structured) const {
+        const PdpJob job = {&link_,       sample.data(), powers.data(),     noise.data(),
+                            shift.data(), paths.data(),  estimators.data(), structured.data()};
         const double products = 4 * ITERATIONS;
-        run_kernel(kernels_.learn, job, noise.size(), threads(products * work_on(paths.size())));
+        run_kernel(kernels_.fit_pdp, job, noise.size(), threads(products * work_on(paths.size())));
     }
 
     void leave_residuals(Complex<T> values, Doubles peak, Doubles paths, Doubles estimators,
@@ -102,26 +103,29 @@ class BoundEstimator {
         });
     }
 
-    void chart(Doubles powers, Doubles noise, Doubles shift, Array<const bool> structured,
-               Doubles purity, Doubles independent, Doubles captured, Doubles filtered_noise,
-               Complex<double> correlation, ComplexOut<T> weights, Array<double> model_error,
-               Array<double> noise_share, Array<double> delay, Array<double> delay_spread,
-               Array<double> offset, Array<double> doppler) const {
-        Chart<T> chart = {link_, powers.data(), noise.data(), shift.data(), structured.data()};
-        chart.purity = purity.data();
-        chart.independent = independent.data();
-        chart.captured = captured.data();
-        chart.filtered_noise = filtered_noise.data();
-        chart.correlation = (const rules::Cx*)correlation.data();
-        chart.weights = (T*)weights.data();
-        chart.model_error = model_error.data();
-        chart.noise_share = noise_share.data();
-        chart.delay = delay.data();
-        chart.delay_spread = delay_spread.data();
-        chart.offset = offset.data();
-        chart.doppler = doppler.data();
-        const double work = model_error.size() * link_.layers * work_per_entry;
-        in_parallel(independent.size(), threads(work), [&](Index slot) { chart.run(slot); });
+    void interpolate_in_time(Doubles powers, Doubles noise, Doubles shift,
+                             Array<const bool> structured, Doubles purity, Doubles independent,
+                             Doubles captured, Doubles filtered_noise, Complex<double> correlation,
+                             ComplexOut<T> weights, Array<double> interpolation_error,
+                             Array<double> estimation_noise, Array<double> delay,
+                             Array<double> delay_spread, Array<double> offset,
+                             Array<double> doppler) const {
+        TimeInterpolator<T> interpolator = {link_, powers.data(), noise.data(), shift.data(),
+                                            structured.data()};
+        interpolator.purity = purity.data();
+        interpolator.independent = independent.data();
+        interpolator.captured = captured.data();
+        interpolator.filtered_noise = filtered_noise.data();
+        interpolator.correlation = (const rules::Cx*)correlation.data();
+        interpolator.weights = (T*)weights.data();
+        interpolator.interpolation_error = interpolation_error.data();
+        interpolator.estimation_noise = estimation_noise.data();
+        interpolator.delay = delay.data();
+        interpolator.delay_spread = delay_spread.data();
+        interpolator.offset = offset.data();
+        interpolator.doppler = doppler.data();
+        const double work = interpolation_error.size() * link_.layers * work_per_entry;
+        in_parallel(independent.size(), threads(work), [&](Index slot) { interpolator.run(slot); });
     }
 
   private:
@@ -151,7 +155,7 @@ void bind_estimator(nb::module_& module) {
     nb::class_<Bound>(module, sizeof(T) == 4 ? "EstimatorSingle" : "EstimatorDouble")
         .def(nb::init<const std::string&, int, Bytes>(), "isa"_a, "threads"_a, array("settings"))
         .def("correlate", &Bound::correlate, array("values"), array("peak"), array("sample"))
-        .def("learn", &Bound::learn, array("sample"), array("powers"), array("noise"),
+        .def("fit_pdp", &Bound::fit_pdp, array("sample"), array("powers"), array("noise"),
              array("shift"), array("paths"), array("estimators"), array("structured"))
         .def("leave_residuals", &Bound::leave_residuals, array("values"), array("peak"),
              array("paths"), array("estimators"), array("residuals"), array("independent"))
@@ -162,11 +166,11 @@ void bind_estimator(nb::module_& module) {
              array("captured"), array("filtered_noise"))
         .def("dmrs_correlation", &Bound::dmrs_correlation, array("channel"), array("peak"),
              array("filtered_noise"), array("correlation"))
-        .def("chart", &Bound::chart, array("powers"), array("noise"), array("shift"),
-             array("structured"), array("purity"), array("independent"), array("captured"),
-             array("filtered_noise"), array("correlation"), array("weights"), array("model_error"),
-             array("noise_share"), array("delay"), array("delay_spread"), array("offset"),
-             array("doppler"));
+        .def("interpolate_in_time", &Bound::interpolate_in_time, array("powers"), array("noise"),
+             array("shift"), array("structured"), array("purity"), array("independent"),
+             array("captured"), array("filtered_noise"), array("correlation"), array("weights"),
+             array("interpolation_error"), array("estimation_noise"), array("delay"),
+             array("delay_spread"), array("offset"), array("doppler"));
 }
 
 }  // namespace

@@ -1,4 +1,4 @@
-// Takes the DMRS out of the grid and mends what is missing; see `observe` in
+// Takes the DMRS out of the grid and mends what is missing; see `estimate_pilots` in
 // _least_squares.py.
 
 DEVICE bool is_finite(Cx z) { return add_poison(0, z) == 0; }
@@ -70,9 +70,10 @@ struct Pilots {
 
 // A thread block to a resource block. `notes` is (slot, block, group, DMRS, antenna).
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    observe(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ descramblers,
-            int own_sequences, const Real* __restrict__ mending, Cx* __restrict__ values,
-            Real* peaks, unsigned char* notes) {
+    estimate_pilots(const Link link, const Cx* __restrict__ grid,
+                    const Cx* __restrict__ descramblers, int own_sequences,
+                    const Real* __restrict__ mending, Cx* __restrict__ values, Real* peaks,
+                    unsigned char* notes) {
     __shared__ Real votes[THREADS / 32];
     const int slot = blockIdx.x / link.blocks;
     const int block = blockIdx.x % link.blocks;

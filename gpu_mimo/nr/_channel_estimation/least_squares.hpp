@@ -14,7 +14,7 @@ GM_INLINE const T* element_of(const SlotGrid<T>& grid, Index slot, int symbol, I
 }
 
 template <class T>
-class Observer {
+class PilotEstimator {
     // One pilot of one CDM group in one symbol of a DMRS.
     struct Place {
         int occasion, symbol, group, pilot;
@@ -25,7 +25,7 @@ class Observer {
         bool known() const { return finite() && (re != 0 || im != 0); }
     };
 
-    const ObserveJob<T>& job;
+    const PilotJob<T>& job;
     const int antennas = job.grid.antennas;
     const Index slot;
     const int block;
@@ -33,7 +33,7 @@ class Observer {
     bool* const hopeless = job.hopeless + (slot * job.blocks + block) * antennas;
 
   public:
-    Observer(const ObserveJob<T>& j, Index item)
+    PilotEstimator(const PilotJob<T>& j, Index item)
         : job(j), slot(item / j.blocks), block(item % j.blocks) {}
 
     void run() const {
@@ -152,8 +152,8 @@ class Observer {
 };
 
 template <class T>
-void observe(const ObserveJob<T>& job, Queue& blocks, void*) {
-    for_each_claimed(blocks, [&](Index item) { Observer<T>(job, item).run(); });
+void estimate_pilots(const PilotJob<T>& job, Queue& blocks, void*) {
+    for_each_claimed(blocks, [&](Index item) { PilotEstimator<T>(job, item).run(); });
 }
 
 }  // namespace

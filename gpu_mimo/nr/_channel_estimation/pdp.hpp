@@ -1,4 +1,4 @@
-// Learns an observation's power-delay profile; see `learn` in _pdp_fit.py.
+// Fits an observation's power delay profile (PDP); see `fit_pdp` in _pdp_fit.py.
 #pragma once
 
 #include "real_product.hpp"
@@ -23,8 +23,8 @@ struct Wave {
     }
 };
 
-class Learner {
-    const LearnJob& job;
+class PdpFitter {
+    const PdpJob& job;
     const rules::Link& link = rules::link_at(job.link);
     const int pilots = link.window_pilots();
     const int count = 2 * link.delays;  // of the paths
@@ -32,7 +32,7 @@ class Learner {
   public:
     Scratch scratch;
 
-    Learner(const LearnJob& j, void* memory) : job(j), scratch{memory} {}
+    PdpFitter(const PdpJob& j, void* memory) : job(j), scratch{memory} {}
 
     void run(Index item) {
         sample.read(job.sample + item * pilots * pilots);

@@ -1,5 +1,5 @@
 // See `sample_covariance` in _pdp.py. An observation's windows and DMRS are
-// dealt out to `link.shares` thread blocks, and `learn` adds up what they leave.
+// dealt out to `link.shares` thread blocks, and `fit_pdp` adds up what they leave.
 
 constexpr int chunk = 32;  // antennas in shared memory at a time
 static_assert(side * side == THREADS);

@@ -1,7 +1,6 @@
-// Learns an observation's power-delay profile, and the filters that follow from it; see `learn`,
-// `path_estimators` and `residual_filters` in _pdp.py. A thread block to an
-// observation, and a row of its stack to a delay. The sample covariance is scaled to a mean power
-// of 1.
+// Fits an observation's power delay profile (PDP), and the filters that follow from it; see
+// `fit_pdp`, `path_estimators` and `residual_filters` in _pdp.py. A thread block to an observation,
+// and a row of its stack to a delay. The sample covariance is scaled to a mean power of 1.
 
 // The least noise at which one pass of the stack is enough. Single precision errs by about 1e-6 in
 // the covariance. That is then a hundredth of the noise for the powers, which the filters hardly
@@ -19,7 +18,7 @@ DEVICE void for_each_path(Visit visit) {
     for (int n = 0; n < 2 * tile_side; ++n) visit(n % 2, n / 2);
 }
 
-struct Learner {
+struct PdpFitter {
     const Link& link;
     Stack stack;
     const int pilots = stack.pilots;
@@ -259,40 +258,39 @@ struct Learner {
 
 // `spare_matrices` holds the matrices in double precision, which do not fit shared memory.
 extern "C" __global__ void __launch_bounds__(THREADS, 1)
-    learn(const Link link, const Real* __restrict__ parts, const bool* suppressed,
-          Real* spare_matrices, Real* profiles, Real* paths, Cx* residual_filters) {
+    fit_pdp(const Link link, const Real* __restrict__ parts, const bool* suppressed,
+            Real* spare_matrices, Real* profiles, Real* paths, Cx* residual_filters) {
     __shared__ Pair in_shared[single ? sizeof(Matrices) / sizeof(Pair) : 1];
     if (suppressed && !is_refitted(link, suppressed, blockIdx.x / link.observations)) return;
     Matrices& memory = single ? *(Matrices*)in_shared : ((Matrices*)spare_matrices)[blockIdx.x];
-    Learner learner = {link, {memory, link.window_pilots(), link.delays}};
+    PdpFitter fitter = {link, {memory, link.window_pilots(), link.delays}};
 
     Structure structure;
     const Real scale =
-        learner.gather(parts + Offset(blockIdx.x) * link.shares * part_size, structure);
-    const bool is_structured = learner.guess(structure);
+        fitter.gather(parts + Offset(blockIdx.x) * link.shares * part_size, structure);
+    const bool is_structured = fitter.guess(structure);
 #pragma unroll 1
     for (int iteration = 0; iteration <= ITERATIONS; ++iteration) {
         const bool is_last = iteration == ITERATIONS;
-        learner.factor(is_last);
-        if (!is_last) learner.improve();
+        fitter.factor(is_last);
+        if (!is_last) fitter.improve();
     }
 
-    learner.save_paths((PortPaths*)paths + 2 * blockIdx.x);
+    fitter.save_paths((PortPaths*)paths + 2 * blockIdx.x);
     const int declared = link.declared >> 2 * (blockIdx.x % link.observations);
     UNROLLED
     for (int port = 0; port < 2; ++port)
-        if (!(declared >> port & 1)) learner.leave_in(port);
-    learner.save_filters(((ResidualFilters*)residual_filters)[blockIdx.x]);
+        if (!(declared >> port & 1)) fitter.leave_in(port);
+    fitter.save_filters(((ResidualFilters*)residual_filters)[blockIdx.x]);
 
     Profile& profile = ((Profile*)profiles)[blockIdx.x];
-    learner.save_overlaps(profile);
+    fitter.save_overlaps(profile);
     for_each_path([&](int port, int a) {
-        if (tile_column(0) == 0)
-            profile.powers[port][tile_row(a)] = learner.powers[port][a] * scale;
+        if (tile_column(0) == 0) profile.powers[port][tile_row(a)] = fitter.powers[port][a] * scale;
     });
     if (threadIdx.x != 0) return;
-    profile.noise = learner.noise * scale;
-    profile.shift = learner.shift;
+    profile.noise = fitter.noise * scale;
+    profile.shift = fitter.shift;
     profile.structured = is_structured;
 }
 

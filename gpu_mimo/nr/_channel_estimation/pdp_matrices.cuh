@@ -1,4 +1,5 @@
-// The algebra that `learn` needs, without an inverse of the model's covariance C = A P A^T + s^2 I.
+// The algebra that `fit_pdp` needs, without an inverse of the model's covariance C = A P A^T + s^2
+// I.
 //
 // C = B^T B for the stack B = [sqrt(P) A^T; s I], which is made orthonormal: Q = B R^-1. Its noise
 // rows N = s R^-1 give s^2 C^-1 = N N^T. R is the Cholesky factor of C. Where rounding would swamp

@@ -1,4 +1,4 @@
-// The steps by which an observation's powers are learnt; see `learn` in _pdp.py.
+// The steps by which an observation's powers are fitted; see `fit_pdp` in _pdp.py.
 
 // The relative deviation of a measured power.
 DEVICE Real chance_of(const Link& link) { return 1 / sqrt(link.snapshots); }

@@ -1,4 +1,4 @@
-// Designs filters from what was learnt; see `residual_filters` and `smoother` in
+// Designs filters from the PDP; see `residual_filters` and `smoother` in
 // _pdp.py. They are the even and odd ones of Mirror in _setup/windows_rule.hpp, and
 // take the pilots of FoldedPilots.
 #pragma once

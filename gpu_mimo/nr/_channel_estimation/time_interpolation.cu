@@ -57,7 +57,8 @@ DEVICE Steadying steadying_of(const Link& link, Real independent, Level level) {
     return {mean, fmin(link.blocks / (independent * link.antennas * seen + tiny), Real(1))};
 }
 
-// What the warps of `chart` find side by side, since each job is mostly a wait for memory.
+// What the warps of `interpolate_in_time` find side by side, since each job is mostly a wait for
+// memory.
 struct Findings {
     Real snr, offset;
     Wide by_lag[32];
@@ -94,13 +95,14 @@ DEVICE Rates rates_of(const Layer& layer, const Fading* blocks) {
 }
 
 // A thread block to a layer. `unturned_weights` is (slot, symbol, DMRS, layer).
-extern "C" __global__ void __launch_bounds__(CHART_THREADS, 1)
-    chart(const Link link, const Real* __restrict__ profiles, const Real* __restrict__ qualities,
-          const Real* __restrict__ moments, const Real* __restrict__ fadings, Real* courses,
-          Real* steadyings, Cx* unturned_weights, double* delays, double* delay_spreads,
-          double* dopplers) {
+extern "C" __global__ void __launch_bounds__(INTERPOLATION_THREADS, 1)
+    interpolate_in_time(const Link link, const Real* __restrict__ profiles,
+                        const Real* __restrict__ qualities, const Real* __restrict__ moments,
+                        const Real* __restrict__ fadings, Real* layer_models, Real* steadyings,
+                        Cx* unturned_weights, double* delays, double* delay_spreads,
+                        double* dopplers) {
     enum Job { presence, fading, paths, levels, powers, jobs };
-    static_assert(CHART_THREADS == 32 * jobs);
+    static_assert(INTERPOLATION_THREADS == 32 * jobs);
     __shared__ Findings found;
     const int slot = blockIdx.x / link.layers;
     const int index = blockIdx.x % link.layers;
@@ -115,7 +117,7 @@ extern "C" __global__ void __launch_bounds__(CHART_THREADS, 1)
                          profile.powers[1 - cover]};
     const Moments* blocks = (const Moments*)moments + slot * link.blocks;
     const Real independent = independent_samples(link, observations);
-    Course& course = ((Course*)courses)[blockIdx.x];
+    LayerModel& layer_model = ((LayerModel*)layer_models)[blockIdx.x];
     const int job = threadIdx.x / 32;
     const bool is_first = lane_in_warp() == 0;
 
@@ -127,16 +129,16 @@ extern "C" __global__ void __launch_bounds__(CHART_THREADS, 1)
     } else if (job == fading) {
         const Rates rates = rates_of(layer, (const Fading*)fadings + blockIdx.x * link.blocks);
         found.by_lag[lane_in_warp()] = clarke(rates.spread * lane_in_warp() / 2);
-        if (is_first) found.offset = course.offset = rates.offset;
+        if (is_first) found.offset = layer_model.offset = rates.offset;
         if (is_first) dopplers[blockIdx.x] = rates.spread;
     } else if (job == paths) {
         Real delay, delay_spread;
         layer.delays(delay, delay_spread);
         const Real layer_power = layer.total(layer.own);
         if (is_first) {
-            course.power = layer_power;
-            course.noise = profile.noise;
-            course.swapped = link.swappable >> index & 1 && delay > LATEST_DELAY;
+            layer_model.power = layer_power;
+            layer_model.noise = profile.noise;
+            layer_model.swapped = link.swappable >> index & 1 && delay > LATEST_DELAY;
             delays[blockIdx.x] = delay;
             delay_spreads[blockIdx.x] = delay_spread;
         }
@@ -151,7 +153,7 @@ extern "C" __global__ void __launch_bounds__(CHART_THREADS, 1)
     const int symbol = threadIdx.x;
     if (symbol >= link.symbols) return;
     const TimeFilter filter(link, symbol, found.snr, [&](int n) { return found.by_lag[n]; });
-    course.qualities[symbol] = filter.quality();
+    layer_model.qualities[symbol] = filter.quality();
     unturned_weights += Offset(slot * link.symbols + symbol) * link.occasions * link.layers + index;
     UNROLLED
     for (int d = 0; d < MOST_OCCASIONS; ++d)

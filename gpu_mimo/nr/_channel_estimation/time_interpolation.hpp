@@ -1,4 +1,5 @@
-// The estimator's steps that need no vectors; see _noise_estimation/_antennas.py and _time_interpolation.py.
+// The estimator's steps that need no vectors; see _noise_estimation/_antennas.py and
+// _time_interpolation.py.
 #pragma once
 
 #include <algorithm>
@@ -85,28 +86,28 @@ rules::Fading measure_fading(const rules::Link& link, const T* channel, double s
     return sums;
 }
 
-// What `chart` takes and leaves, for all slots. The fields are those of Profile, Smoothed and
-// Estimate.
+// What `interpolate_in_time` takes and leaves, for all slots. The fields are those of Profile,
+// Smoothed and Estimate.
 template <class T>
-struct Chart {
+struct TimeInterpolator {
     const rules::Link& link;
     const double *powers, *noise, *shift;
     const bool* structured;
     const double *purity, *independent, *captured, *filtered_noise;
     const rules::Cx* correlation;
     T* weights;
-    double *model_error, *noise_share, *delay, *delay_spread, *offset, *doppler;
+    double *interpolation_error, *estimation_noise, *delay, *delay_spread, *offset, *doppler;
 
     void run(Index slot) const {
         const Index size = Index(link.symbols) * rows();
-        std::fill_n(model_error + slot * size, size, 0);
-        std::fill_n(noise_share + slot * size, size, 0);
+        std::fill_n(interpolation_error + slot * size, size, 0);
+        std::fill_n(estimation_noise + slot * size, size, 0);
         auto purity_of = [&](int block) { return purity[slot * link.blocks + block]; };
         const double mean_purity = rules::sum_of(link.blocks, purity_of) / link.blocks;
         const double witnesses = rules::independent_antennas(link, mean_purity, independent[slot]);
         for (int layer = 0; layer < link.layers; ++layer) add_layer(slot, layer, witnesses);
         for (Index n = slot * size; n < (slot + 1) * size; ++n)
-            model_error[n] = std::max(model_error[n], 0.0);
+            interpolation_error[n] = std::max(interpolation_error[n], 0.0);
     }
 
   private:
@@ -148,8 +149,8 @@ struct Chart {
             const double noise_gain = time.noise_gain / link.despreading_gain();
             for (int row = 0; row < rows(); ++row) {
                 const double explained = layer.noise * time.explained(link, qualities[row]);
-                model_error[line * rows() + row] += layer_power - explained;
-                noise_share[line * rows() + row] += noise_gain * qualities[row].noise;
+                interpolation_error[line * rows() + row] += layer_power - explained;
+                estimation_noise[line * rows() + row] += noise_gain * qualities[row].noise;
             }
         }
     }

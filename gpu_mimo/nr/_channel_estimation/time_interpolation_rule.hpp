@@ -9,7 +9,7 @@ DEVICE Real independent_antennas(const Link& link, Real purity, Real samples) {
     return 1 / fmin(even + sqrt(fmax(unbiased - white, Real(0))), Real(1));
 }
 
-// What was learnt of a layer's observation.
+// The PDP of a layer's observation.
 struct Layer {
     const Link& link;
     Real noise, shift;

@@ -24,7 +24,7 @@ def _progress(schedule: Schedule, count: int, earlier: Progress | None) -> Progr
 
 
 class Codec:
-    piece_bytes = 8 << 20
+    chunk_bytes = 8 << 20
     """Of working memory at a time."""
 
     def __init__(self, backend: Backend) -> None:

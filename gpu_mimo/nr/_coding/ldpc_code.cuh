@@ -101,9 +101,9 @@ DEVICE unsigned block_sum(unsigned x, unsigned* votes) {
 }
 DEVICE bool block_any(bool x, unsigned* votes) {
     x = __any_sync(whole_warp, x);
-    __syncthreads();  // the last verdicts are read
+    __syncthreads();  // the last flags are read
     if (threadIdx.x % 32 == 0) votes[threadIdx.x / 32] = x;
-    __syncthreads();  // the verdicts are in
+    __syncthreads();  // the flags are in
     return __any_sync(whole_warp, threadIdx.x % 32 < blockDim.x / 32 && votes[threadIdx.x % 32]);
 }
 DEVICE unsigned block_xor(unsigned x, unsigned* votes) {

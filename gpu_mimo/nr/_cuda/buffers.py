@@ -10,7 +10,7 @@ import numpy as np
 from ..._backends.cuda.tiling import DeviceLimits
 from ..._core.types import Shape
 from .. import _kernel_settings
-from .._kernel_settings import MOST_SYMBOLS, Frame
+from .._kernel_settings import MOST_SYMBOLS, GridForm
 from .._phase_tracking import _cpe
 from .._setup._link import Link
 from .._setup._windows import WINDOW
@@ -30,10 +30,10 @@ PROFILE_SIZE = 4 + WINDOW // 2 + 2 * MOST_DELAYS
 MOMENTS_SIZE = 5
 FADING_SIZE = 4
 STEADYINGS_SIZE = 4
-COURSE_SIZE = 4 + 3 * MOST_SYMBOLS
+LAYER_MODEL_SIZE = 4 + 3 * MOST_SYMBOLS
 SCORES_SIZE = 2 * _cpe.ANGLES + 2
 TRACK_SIZE = 1 + MOST_SYMBOLS
-TALLIES_SIZE = len(_evm.Tallies._fields)
+EVM_SUMS_SIZE = len(_evm.EvmSums._fields)
 
 _SIDE = 16  # of the square of threads in windows.cuh
 _VECTORS_IN_SHARED = 3  # of antennas, beside the triangle; see ShrinkageSpace in shrinkage.cuh
@@ -71,27 +71,27 @@ def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
     return antennas * (antennas + 1) // 2 * (1 if triangle_fits(dtype, antennas) else 2)
 
 
-def _channel(link: Link, frame: Frame) -> Buffer:
+def _channel(link: Link, form: GridForm) -> Buffer:
     subcarriers = BLOCK * len(link.allocation.blocks)
     occasions = len(link.allocation.occasions)
-    return Buffer((subcarriers, link.layers, occasions, frame.antennas), frame.dtype)
+    return Buffer((subcarriers, link.layers, occasions, form.antennas), form.dtype)
 
 
-def _weights(link: Link, frame: Frame) -> Buffer:
+def _weights(link: Link, form: GridForm) -> Buffer:
     allocation = link.allocation
-    return Buffer((len(allocation.symbols), len(allocation.occasions), link.layers), frame.dtype)
+    return Buffer((len(allocation.symbols), len(allocation.occasions), link.layers), form.dtype)
 
 
-def results(link: Link, frame: Frame) -> dict[str, Buffer]:
+def results(link: Link, form: GridForm) -> dict[str, Buffer]:
     """The fields of a ``Reception``, by the kernels' names for them."""
     symbols = link.allocation.data_elements * link.layers
     axes = 2 if link.method.iterations else 1
     by_layer = Buffer((link.layers,), np.float64)
     return {
-        "out_symbols": Buffer((symbols,), frame.dtype),
-        "out_deviation": Buffer((symbols * axes,), np.finfo(frame.dtype).dtype),
-        "channel": _channel(link, frame),
-        "turned_weights": _weights(link, frame),
+        "out_symbols": Buffer((symbols,), form.dtype),
+        "out_deviation": Buffer((symbols * axes,), np.finfo(form.dtype).dtype),
+        "channel": _channel(link, form),
+        "turned_weights": _weights(link, form),
         "noise_power": Buffer((len(link.allocation.blocks),), np.float64),
         "delays": by_layer,
         "delay_spreads": by_layer,
@@ -100,19 +100,19 @@ def results(link: Link, frame: Frame) -> dict[str, Buffer]:
     }
 
 
-def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
+def workings(link: Link, form: GridForm) -> dict[str, Buffer]:
     """What the kernels pass to each other, by their names for it."""
     allocation = link.allocation
     blocks = len(allocation.blocks)
     windows = link.windows.count
     observations = allocation.observations
     occasions = len(allocation.occasions)
-    antennas = frame.antennas
+    antennas = form.antennas
     layers = link.layers
     pilots = link.windows.per_block * WINDOW
     rows = len(allocation.data_symbols)
     tiles = math.ceil(BLOCK * blocks / _evm.TILE)
-    cx = frame.dtype
+    cx = form.dtype
     real = np.finfo(cx).dtype
 
     samples = Buffer((blocks, _kernel_settings.samples_in_block(link), antennas), cx)
@@ -143,12 +143,12 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
         "filters": Buffer((layers, pilots, MOST_DISTANCES), cx),
         "qualities": Buffer((layers, link.windows.size, BLOCK, 2), real),
         "fadings": Buffer((layers, blocks, FADING_SIZE), real),
-        "courses": Buffer((layers, COURSE_SIZE), real),
+        "layer_models": Buffer((layers, LAYER_MODEL_SIZE), real),
         "steadyings": Buffer((STEADYINGS_SIZE,), real),
-        "unturned_weights": _weights(link, frame),
+        "unturned_weights": _weights(link, form),
         "sigma": Buffer(elements, real),
         "received": Buffer((*elements, antennas), cx),
-        "whitened": _channel(link, frame),
+        "whitened": _channel(link, form),
         "copied": Buffer((blocks,), bool),
         "doubted": Buffer(elements[::-1], bool),
         "symbols": Buffer(by_layer, cx),
@@ -156,7 +156,7 @@ def workings(link: Link, frame: Frame) -> dict[str, Buffer]:
         "deviation": Buffer(by_layer, real),
         "scores": Buffer((rows, layers, SCORES_SIZE), real),
         "tracks": Buffer((layers, TRACK_SIZE), real),
-        "tallies": Buffer((rows, layers, tiles + 1, TALLIES_SIZE), real),
+        "evm_sums": Buffer((rows, layers, tiles + 1, EVM_SUMS_SIZE), real),
     }
     if link.method.iterations:
         found["matrices"] = Buffer((*elements, antennas, layers), cx)

@@ -21,7 +21,7 @@ from .._array_stages import ArrayStages
 from .._channel_estimation._least_squares import descramblers
 from .._coding._codec import Codec
 from .._coding._schedule import ITERATIONS, Coverage, schedule_of
-from .._kernel_settings import MOST_OCCASIONS, Frame
+from .._kernel_settings import MOST_OCCASIONS, GridForm
 from .._setup._link import Corner, Link
 from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
@@ -70,7 +70,7 @@ def _mismatch(backend: CudaBackend, link: Link, dtype: np.dtype[Any], antennas: 
     sequences = descramblers(link.allocation, (0,), dtype)
     with np.errstate(all="ignore"):
         expected = ArrayStages(ArrayBackend(), link, grid, sequences).receive()
-    pipeline = Pipeline(link, Frame(dtype, grid.shape[1], grid.shape[2], antennas, Corner()))
+    pipeline = Pipeline(link, GridForm(dtype, grid.shape[1], grid.shape[2], antennas, Corner()))
     found = pipeline.receive(backend.xp, move(grid, backend.xp), move(sequences, backend.xp))
     for name in "channel", "symbols", "deviation":
         ours = move(getattr(found, name), np)
@@ -104,22 +104,22 @@ def _trusted(
 
 
 @lru_cache(maxsize=256)
-def _has_kernels(cupy: Module, device: int, guarded: bool, link: Link, frame: Frame) -> bool:
-    if len(link.allocation.occasions) > MOST_OCCASIONS or frame.antennas > _MOST_ANTENNAS:
+def _has_kernels(cupy: Module, device: int, guarded: bool, link: Link, form: GridForm) -> bool:
+    if len(link.allocation.occasions) > MOST_OCCASIONS or form.antennas > _MOST_ANTENNAS:
         return False
     subcarriers = BLOCK * len(link.allocation.blocks)
-    if link.allocation.is_precoded and not has_transform(subcarriers, frame.dtype):
+    if link.allocation.is_precoded and not has_transform(subcarriers, form.dtype):
         return False
-    specs = (link.spec(frame.dtype, frame.antennas, linear) for linear in (False, True))
+    specs = (link.spec(form.dtype, form.antennas, linear) for linear in (False, True))
     if not all(map(CudaBackend(device).fits, specs)):
         return False
-    size = (frame.dtype, frame.antennas, link.allocation.dmrs.type, link.layers)
+    size = (form.dtype, form.antennas, link.allocation.dmrs.type, link.layers)
     return not guarded or _trusted(cupy, device, *size, link.method)
 
 
-def has_kernels(backend: CudaBackend, link: Link, frame: Frame) -> bool:
+def has_kernels(backend: CudaBackend, link: Link, form: GridForm) -> bool:
     device = backend.xp.cuda.runtime.getDevice()
-    return _has_kernels(backend.xp, device, backend.guarded, link, frame)
+    return _has_kernels(backend.xp, device, backend.guarded, link, form)
 
 
 def _search_mismatch(backend: CudaBackend, size: int, dtype: np.dtype[Any]) -> str | None:

@@ -76,7 +76,7 @@ def _users(codewords: Sequence[Codewords], results: Sequence[Decoded]) -> Array:
 
 
 class CudaCodec:
-    piece_bytes = 1 << 30
+    chunk_bytes = 1 << 30
 
     def __init__(self, backend: CudaBackend) -> None:
         self.backend = backend

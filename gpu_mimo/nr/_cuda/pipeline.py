@@ -21,7 +21,7 @@ from ..._core.layout import layout_of
 from ..._core.types import Array, Module
 from .. import _chain, _kernel_settings
 from .._channel_estimation._least_squares import mending_filters
-from .._kernel_settings import Frame
+from .._kernel_settings import GridForm
 from .._setup._link import Link, Reception
 from .._standard._allocation import BLOCK
 from .._synchronization._recording import roots
@@ -43,23 +43,23 @@ def _mending(dmrs_type: int, real: np.dtype[Any]) -> Array:
 class _Schedule:
     """The launches for a batch of slots on one device. As ``_chain.Stages``, it records them."""
 
-    def __init__(self, backend: CudaBackend, link: Link, frame: Frame, slots: int) -> None:
+    def __init__(self, backend: CudaBackend, link: Link, form: GridForm, slots: int) -> None:
         self._backend = backend
         self._link = link
-        self._frame = frame
+        self._form = form
         self._slots = slots
-        self._real = np.finfo(frame.dtype).dtype
+        self._real = np.finfo(form.dtype).dtype
         self._dmrs_type = link.allocation.dmrs.type
         self._blocks = len(link.allocation.blocks)
         self._rows = len(link.allocation.data_symbols)
         self._elements = slots * self._rows * BLOCK * self._blocks
         self._estimation = programs.estimation(self._real, self._dmrs_type)
-        self._rejection = programs.rejection(frame.dtype, frame.antennas)
+        self._rejection = programs.rejection(form.dtype, form.antennas)
         self._checking = programs.checking(self._real)
-        self._spec = link.spec(frame.dtype, frame.antennas)
-        self._linear_spec = link.spec(frame.dtype, frame.antennas, linear=True)
+        self._spec = link.spec(form.dtype, form.antennas)
+        self._linear_spec = link.spec(form.dtype, form.antennas, linear=True)
 
-        self._arena = Arena(backend.xp, buffers.workings(link, frame), slots)
+        self._arena = Arena(backend.xp, buffers.workings(link, form), slots)
         self._settings = self._fixed_arguments()
         self._suppressed = "null"
         self._launches: list[Launch] = []
@@ -71,7 +71,7 @@ class _Schedule:
         struct = partial(arguments.converted, self._backend.xp)
         fixed = {
             "null": NULL,
-            "link": struct(arguments.by_value(_kernel_settings.packed(self._link, self._frame))),
+            "link": struct(arguments.by_value(_kernel_settings.packed(self._link, self._form))),
             "rows": struct(arguments.divisor(self._rows)),
             "subcarriers": struct(arguments.divisor(BLOCK * self._blocks)),
             "count": np.int32(self._elements),
@@ -99,14 +99,14 @@ class _Schedule:
         self._add(program, kernel, count * self._slots, threads, **others)
 
     def estimate_pilots(self) -> None:
-        self._for_each_slot(self._estimation, "observe", self._blocks)
+        self._for_each_slot(self._estimation, "estimate_pilots", self._blocks)
 
     def fit_pdp(self) -> None:
         launch = partial(self._for_each_slot, suppressed=self._suppressed)
         observations = self._link.allocation.observations
-        shares = _kernel_settings.shares(self._link, self._frame.antennas)
+        shares = _kernel_settings.shares(self._link, self._form.antennas)
         launch(self._estimation, "correlate", observations * shares)
-        launch(programs.learning(self._real, self._dmrs_type), "learn", observations)
+        launch(programs.pdp_fitting(self._real, self._dmrs_type), "fit_pdp", observations)
 
     def estimate_noise(self) -> None:
         launch = partial(self._for_each_slot, suppressed=self._suppressed)
@@ -124,7 +124,7 @@ class _Schedule:
     def _smooth_parts(self) -> int:
         distances = buffers.distance_count(self._link.windows.size)
         bands = ceil_div(distances, programs.band_width(self._real))
-        columns = len(self._link.allocation.occasions) * self._frame.antennas
+        columns = len(self._link.allocation.occasions) * self._form.antennas
         return ceil_div(bands * ceil_div(columns, 2), THREADS)
 
     def smooth(self) -> None:
@@ -137,7 +137,12 @@ class _Schedule:
 
     def interpolate_in_time(self) -> None:
         self._for_each_slot(self._estimation, "measure_fading", self._blocks)
-        self._for_each_slot(self._estimation, "chart", self._link.layers, programs.CHART_THREADS)
+        self._for_each_slot(
+            self._estimation,
+            "interpolate_in_time",
+            self._link.layers,
+            programs.INTERPOLATION_THREADS,
+        )
 
     def whiten(self) -> None:
         self._for_each_slot(self._rejection, "prepare", self._blocks)
@@ -173,7 +178,7 @@ class _Schedule:
 
     def track_cpe(self) -> None:
         self._for_each_slot(self._checking, "score", self._rows * self._link.layers)
-        self._for_each_slot(self._checking, "follow", self._link.layers, programs.ROW_THREADS)
+        self._for_each_slot(self._checking, "track_cpe", self._link.layers, programs.ROW_THREADS)
 
     def detect(self) -> None:
         if not self._spec.iterations:
@@ -187,8 +192,8 @@ class _Schedule:
 
     def check_variances(self) -> None:
         rows = self._rows * self._link.layers
-        for kernel in "tally", "settle":
-            self._for_each_slot(self._checking, kernel, rows, programs.VERDICT_THREADS)
+        for kernel in "measure_evm", "correct_variances":
+            self._for_each_slot(self._checking, kernel, rows, programs.EVM_THREADS)
 
     def _propagate(self, named: dict[str, Any]) -> None:
         """Expectation propagation is the detector's own, on what ``expand`` wrote out."""
@@ -212,7 +217,7 @@ class _Schedule:
         )
         named.update(self._settings)
         if self._link.allocation.is_precoded:
-            named["roots"] = constant(cupy, roots, BLOCK * self._blocks, self._frame.dtype)
+            named["roots"] = constant(cupy, roots, BLOCK * self._blocks, self._form.dtype)
         if self._spec.iterations:
             run(self._before_propagation, named)
             self._propagate(named)
@@ -223,26 +228,26 @@ class _Schedule:
 class Pipeline:
     """What is fixed for one receiver and one shape of grid."""
 
-    def __init__(self, link: Link, frame: Frame) -> None:
+    def __init__(self, link: Link, form: GridForm) -> None:
         self._link = link
-        self._frame = frame
+        self._form = form
         self._results = {
             name: (buffer.shape, np.dtype(buffer.dtype))
-            for name, buffer in buffers.results(link, frame).items()
+            for name, buffer in buffers.results(link, form).items()
         }
-        workings = buffers.workings(link, frame)
+        workings = buffers.workings(link, form)
         working_bytes = sum(buffer.bytes for buffer in workings.values())
         if link.method.iterations:  # which also writes out the factors of each symbol's channel
             working_bytes += workings["matrices"].bytes + workings["vectors"].bytes
         self._most_slots = max(_WORKING_BYTES // working_bytes, 1)
         self.slot_bytes = working_bytes + sum(
-            buffer.bytes for buffer in buffers.results(link, frame).values()
+            buffer.bytes for buffer in buffers.results(link, form).values()
         )
         """The most memory that one slot takes on its way."""
         self._schedule = lru_cache(maxsize=_KEPT_SCHEDULES)(self._new_schedule)
 
     def _new_schedule(self, cupy: Module, device: int, slots: int) -> _Schedule:
-        return _Schedule(CudaBackend(device), self._link, self._frame, slots)
+        return _Schedule(CudaBackend(device), self._link, self._form, slots)
 
     def receive(self, cupy: Module, grids: Array, descramblers: Array) -> Reception:
         """From whole, contiguous ``grids (slot, symbol, subcarrier, antenna)``."""

@@ -31,9 +31,9 @@ from . import buffers, gram, ldpc_arguments
 
 THREADS = 256
 """In a block of most kernels: one for each of the subcarriers on which a phase is measured."""
-CHART_THREADS = 5 * WARP
+INTERPOLATION_THREADS = 5 * WARP
 """A warp for each of that kernel's jobs."""
-VERDICT_THREADS = 2 * THREADS
+EVM_THREADS = 2 * THREADS
 """A slot has too few rows of layers to fill a GPU, unless each gets many warps."""
 DESIGN_DISTANCES = 5
 """In a thread block, with a thread for each entry of their filters."""
@@ -90,7 +90,7 @@ def estimation(real: np.dtype[Any], dmrs_type: int) -> Program:
             "time_interpolation.cu",
         ),
         real,
-        CHART_THREADS=CHART_THREADS,
+        INTERPOLATION_THREADS=INTERPOLATION_THREADS,
         DESIGN_DISTANCES=DESIGN_DISTANCES,
         NEIGHBOUR_COUNT=len(_least_squares.NEIGHBOURS),
         **_of_windows(dmrs_type),
@@ -113,7 +113,7 @@ def filtering(real: np.dtype[Any], dmrs_type: int, kernel: str) -> Program:
 
 
 @cache
-def learning(real: np.dtype[Any], dmrs_type: int) -> Program:
+def pdp_fitting(real: np.dtype[Any], dmrs_type: int) -> Program:
     return detector.program(
         _files("pdp_rule.hpp", "windows.cuh", "pdp_matrices.cuh", "pdp_fit.cu"),
         real,
@@ -178,7 +178,7 @@ def checking(real: np.dtype[Any]) -> Program:
         real,
         THREADS=THREADS,
         ROW_THREADS=ROW_THREADS,
-        VERDICT_THREADS=VERDICT_THREADS,
+        EVM_THREADS=EVM_THREADS,
         **_constants(_gain, _cpe, _evm),
     )
 

@@ -17,7 +17,7 @@ from .._standard._allocation import BLOCK
 _HOST_BYTES = 16 << 20  # of channels at a time
 
 
-class Scene(NamedTuple):
+class EqualizerInput(NamedTuple):
     """All that detection needs but the way from the DMRS to each symbol. Each begins with slots."""
 
     grid: Array
@@ -48,19 +48,19 @@ def interpolate(known: Array, weights: Array) -> Array:
 
 
 def _in_white_noise(
-    backend: Backend, link: Link, scene: Scene, blocks: slice
+    backend: Backend, link: Link, inputs: EqualizerInput, blocks: slice
 ) -> tuple[Array, Array]:
     """The channel at the DMRS and the data of these blocks, weighted and whitened."""
     xp = backend.xp
     band = slice(BLOCK * blocks.start, BLOCK * blocks.stop)
-    channel = scene.channel[:, band]
-    received = scene.grid[:, xp.asarray(link.allocation.data_symbols), band]
-    if scene.antenna_weights is not None:
-        weights = scene.antenna_weights[:, None, None]
+    channel = inputs.channel[:, band]
+    received = inputs.grid[:, xp.asarray(link.allocation.data_symbols), band]
+    if inputs.antenna_weights is not None:
+        weights = inputs.antenna_weights[:, None, None]
         channel = channel * weights[:, None]
         received = xp.where(weights > 0, received * weights, 0)
-    if scene.whitener is not None:
-        whitener = scene.whitener[:, blocks, None]
+    if inputs.whitener is not None:
+        whitener = inputs.whitener[:, blocks, None]
         by_block = channel.reshape(*whitener.shape[:2], -1, channel.shape[-1])
         channel = whitened(backend, whitener, by_block, 1).reshape(channel.shape)
         by_block = received.reshape(*received.shape[:2], -1, BLOCK, received.shape[-1])
@@ -68,17 +68,19 @@ def _in_white_noise(
     return channel, ready(received)
 
 
-def equalize(backend: Backend, link: Link, scene: Scene, spec: Spec, weights: Array) -> Detected:
+def equalize(
+    backend: Backend, link: Link, inputs: EqualizerInput, spec: Spec, weights: Array
+) -> Detected:
     """With the channel at each symbol given by ``weights (slot, symbol, DMRS, layer)``."""
     xp = backend.xp
     weights = xp.take(weights, xp.asarray(link.allocation.data_symbols), axis=1)
     count = len(link.allocation.blocks)
-    channel_bytes = scene.sigma.size * spec.antennas * spec.columns * spec.dtype.itemsize
+    channel_bytes = inputs.sigma.size * spec.antennas * spec.columns * spec.dtype.itemsize
     step = max(_HOST_BYTES * count // channel_bytes, 1) if xp is np else count
     parts = []
     for first in range(0, count, step):
-        known, received = _in_white_noise(backend, link, scene, slice(first, first + step))
-        sigma = ready(scene.sigma[:, :, BLOCK * first : BLOCK * (first + step)])
+        known, received = _in_white_noise(backend, link, inputs, slice(first, first + step))
+        sigma = ready(inputs.sigma[:, :, BLOCK * first : BLOCK * (first + step)])
         layout = layout_of(sigma.shape, ())
         channel = interpolate(known, weights)
         parts.append(backend.serving(spec).detect(spec, layout, channel, sigma, None, received))

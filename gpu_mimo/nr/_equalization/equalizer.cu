@@ -32,13 +32,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     const int number = blockIdx.x * teams + team_in_block();
     if (doubted && !__any_sync(whole_warp, doubted[least(number, count - 1)])) return;
     Shared& shared = team_memory();
-    const Scene scene = {link, grid, channel, received, whitened, copied, weights};
+    const EqualizerInput inputs = {link, grid, channel, received, whitened, copied, weights};
     const Element chosen(least(number, count - 1), rows, subcarriers);
     const Assignment& mine = shared.assignment;
 
     Tile tile;
     if (tile.lane == 0) shared.assignment = {unsigned(least(number, count - 1)), 0, number < count};
-    interpolate(tile, scene.known_at(chosen), scene.weights_at(chosen), link.occasions);
+    interpolate(tile, inputs.known_at(chosen), inputs.weights_at(chosen), link.occasions);
     tile.forget_addresses();
     Elimination{tile, shared.solver, shared.elimination, shared.votes}.run(
         sigma[chosen.index(link)], hidden_rounding, [&](int layer, Real spread) {
@@ -56,6 +56,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     const Divisor one = {1, 1u << 31, 31};
     const Grid alone = {1, 1, one, one, one, 0, 0, 1, one};
     const Assignment only = {0, 0, mine.live};
-    Substitution{tile, shared.solver, shared.substitution, alone, only}.run(scene.vector_at(at),
+    Substitution{tile, shared.solver, shared.substitution, alone, only}.run(inputs.vector_at(at),
                                                                             out, 1);
 }

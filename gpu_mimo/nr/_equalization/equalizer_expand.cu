@@ -8,10 +8,10 @@ extern "C" __global__ void __launch_bounds__(THREADS)
            Divisor subcarriers, int count, Cx* __restrict__ matrices, Cx* __restrict__ vectors) {
     const int number = blockIdx.x * (THREADS / 32) + threadIdx.x / 32;
     if (number >= count) return;
-    const Scene scene = {link, grid, channel, received, whitened, copied, weights};
+    const EqualizerInput inputs = {link, grid, channel, received, whitened, copied, weights};
     const Element at(number, rows, subcarriers);
-    const Cx* known = scene.known_at(at);
-    const Cx* mix = scene.weights_at(at);
+    const Cx* known = inputs.known_at(at);
+    const Cx* mix = inputs.weights_at(at);
     for (int n = lane_in_warp(); n < ANTENNAS * COLUMNS; n += 32) {
         Cx entry = {0, 0};
         const int layer = n % COLUMNS;
@@ -20,7 +20,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
             add_product(entry, column[d * ANTENNAS], mix[d * COLUMNS + layer]);
         matrices[at.index(link) * (ANTENNAS * COLUMNS) + n] = entry;
     }
-    const Cx* vector = scene.vector_at(at);
+    const Cx* vector = inputs.vector_at(at);
     for (int m = lane_in_warp(); m < ANTENNAS; m += 32)
         vectors[at.index(link) * ANTENNAS + m] = vector[m];
 }

@@ -1,4 +1,4 @@
-// Where detection finds its inputs; see Scene in _equalizer.py.
+// Where detection finds its inputs; see EqualizerInput in _equalizer.py.
 
 // One resource element. The rows of a subcarrier are numbered in turn, so that its channel at the
 // DMRS is read from memory once and then from the cache.
@@ -26,7 +26,7 @@ struct Element {
 };
 
 // The arrays that `prepare` read and wrote.
-struct Scene {
+struct EqualizerInput {
     const Link& link;
     const Cx *grid, *channel, *received, *whitened;
     const bool* copied;

@@ -49,9 +49,9 @@ struct Census {
 };
 
 // Notes where each vector lies. Places that have none repeat the last.
-DEVICE void find_vectors(GramSpace& space, const Scene& scene, const Census& census,
+DEVICE void find_vectors(GramSpace& space, const EqualizerInput& inputs, const Census& census,
                          const Divisor& subcarriers, int first_line, int lines) {
-    const Link& link = scene.link;
+    const Link& link = inputs.link;
     for (int place = threadIdx.x; place < GRAM_VECTORS; place += THREADS) {
         const int group = place % most_groups;
         const int line = least(group / census.groups, lines - 1);
@@ -61,7 +61,7 @@ DEVICE void find_vectors(GramSpace& space, const Scene& scene, const Census& cen
         const int known = least(vector, census.known - 1);
         const int column = known % COLUMNS * link.occasions + known / COLUMNS;
         space.sources[place] =
-            row < 0 ? scene.known_at(at) + column * ANTENNAS : scene.vector_at(at);
+            row < 0 ? inputs.known_at(at) + column * ANTENNAS : inputs.vector_at(at);
     }
     __syncthreads();  // the vectors are found
 }
@@ -182,11 +182,12 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
                  Divisor subcarriers, int lines, int gram_lines, const Real* __restrict__ sigma,
                  Real linear_rounding, Cx* symbols, bool* lost, Real* deviation, bool* doubted) {
     __shared__ GramSpace space;
-    const Scene scene = {link, grid, channel, received, whitened, copied, unturned_weights};
+    const EqualizerInput inputs = {link,     grid,   channel,         received,
+                                   whitened, copied, unturned_weights};
     const Census census = {link};
     const int end = lines - blockIdx.x * gram_lines;
     const int count = least(gram_lines, end);
-    find_vectors(space, scene, census, subcarriers, end - count, count);
+    find_vectors(space, inputs, census, subcarriers, end - count, count);
     take_products(space, census, count);
 
     if (threadIdx.x >= count * link.rows) return;
@@ -196,7 +197,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     lost[at.index(link)] = false;
     const Real precision = spread > least_sigma<Real> ? 1 / (spread * spread) : not_a_number();
     Equations equations;
-    equations.mix(census, space.products + line * census.products, at.row, scene.weights_at(at),
+    equations.mix(census, space.products + line * census.products, at.row, inputs.weights_at(at),
                   precision);
     doubted[at.line * link.rows + at.row] = !equations.solve(linear_rounding);
     UNROLLED

@@ -57,7 +57,7 @@ class BoundDetections {
         return std::count(gains.data(), gains.data() + gains.size(), 1) < Index(gains.size());
     }
 
-    // See `score` and `follow` in _phase_tracking/_cpe.py.
+    // See `score` and `track_cpe` in _phase_tracking/_cpe.py.
     void track(int stride, unsigned with_data, unsigned with_dmrs, bool has_one_dmrs,
                Array<double> phases, Array<double> slope) const {
         const Timetable times = {int(phases.shape(1)), with_data, with_dmrs, has_one_dmrs};
@@ -78,36 +78,37 @@ class BoundDetections {
                 if (times.has_data(symbol)) trellis.fill(symbol, scores[row * all_.layers + layer]);
             }
             double* first = phases.data() + slot * times.symbols * all_.layers + layer;
-            slope.data()[own] = trellis.follow(first, all_.layers);
+            slope.data()[own] = trellis.track_cpe(first, all_.layers);
         });
     }
 
-    // See `tally` and `judge` in _variance_check/_evm.py.
+    // See `measure_evm` and `judge` in _variance_check/_evm.py.
     void judge(Doubles to_undo, Doubles phases, Array<const bool> swapped, Array<double> factor,
                Array<double> added, Array<bool> unturned) const {
-        static_assert(sizeof(rules::Tallies) == TallyJob<T>::fields * sizeof(double));
+        static_assert(sizeof(rules::EvmSums) == EvmJob<T>::fields * sizeof(double));
         const int tiles = factor.shape(2);
         const std::vector<T> turns = turns_of(to_undo);
-        std::vector<rules::Tallies> tallies(factor.size());
-        const TallyJob<T> job = {all_, turns.data(), (double*)tallies.data()};
-        share_out(kernels_.tally, job, rows_, threads_, 0);
+        std::vector<rules::EvmSums> evm_sums(factor.size());
+        const EvmJob<T> job = {all_, turns.data(), (double*)evm_sums.data()};
+        share_out(kernels_.measure_evm, job, rows_, threads_, 0);
 
         for_each_layer(threads_, [&](Index slot, int layer, Index own) {
             auto place = [&](int row, int tile) {
                 return ((slot * all_.rows + row) * tiles + tile) * all_.layers + layer;
             };
-            rules::Tallies by_row[MOST_SYMBOLS] = {}, whole = {};
+            rules::EvmSums by_row[MOST_SYMBOLS] = {}, whole = {};
             for (int row = 0; row < all_.rows; ++row) {
-                for (int tile = 0; tile < tiles; ++tile) by_row[row].add(tallies[place(row, tile)]);
+                for (int tile = 0; tile < tiles; ++tile)
+                    by_row[row].add(evm_sums[place(row, tile)]);
                 whole.add(by_row[row]);
             }
             const rules::Means means(all_.tops[layer], whole);
             for (int row = 0; row < all_.rows; ++row) {
                 const double phase = phases.data()[(slot * all_.rows + row) * all_.layers + layer];
-                const rules::RowVerdict verdict(means, swapped.data()[own], by_row[row], phase);
-                unturned.data()[own] = verdict.unturned;
+                const rules::RowCheck check(means, swapped.data()[own], by_row[row], phase);
+                unturned.data()[own] = check.unturned;
                 for (int tile = 0; tile < tiles; ++tile) {
-                    const rules::Doubt doubt = verdict.on(tallies[place(row, tile)]);
+                    const rules::Doubt doubt = check.on(evm_sums[place(row, tile)]);
                     factor.data()[place(row, tile)] = doubt.factor;
                     added.data()[place(row, tile)] = doubt.added;
                 }
@@ -115,10 +116,11 @@ class BoundDetections {
         });
     }
 
-    void settle(Doubles phases, Doubles factor, Doubles added, Indices elements, Indices firsts,
-                Indices steps, ComplexOut<T> symbols, Array<T> deviation) const {
+    void correct_variances(Doubles phases, Doubles factor, Doubles added, Indices elements,
+                           Indices firsts, Indices steps, ComplexOut<T> symbols,
+                           Array<T> deviation) const {
         const std::vector<T> turns = turns_of(phases);
-        SettleJob<T> job = {all_, turns.data()};
+        CorrectionJob<T> job = {all_, turns.data()};
         job.factor = factor.data();
         job.added = added.data();
         job.slot_size = symbols.shape(1);
@@ -127,7 +129,7 @@ class BoundDetections {
         job.steps = steps.data();
         job.symbols = (T*)symbols.data();
         job.deviation = deviation.data();
-        share_out(kernels_.settle, job, rows_, threads_, 0);
+        share_out(kernels_.correct_variances, job, rows_, threads_, 0);
     }
 
   private:
@@ -197,8 +199,8 @@ void bind_detections(nb::module_& module) {
              array("phases"), array("slope"))
         .def("judge", &Bound::judge, array("to_undo"), array("phases"), array("swapped"),
              array("factor"), array("added"), array("unturned"))
-        .def("settle", &Bound::settle, array("phases"), array("factor"), array("added"),
-             array("elements"), array("firsts"), array("steps"), array("symbols"),
+        .def("correct_variances", &Bound::correct_variances, array("phases"), array("factor"),
+             array("added"), array("elements"), array("firsts"), array("steps"), array("symbols"),
              array("deviation"));
 }
 

@@ -14,7 +14,7 @@ from ..._core.types import Array
 from .. import _kernel_settings
 from .._array_stages import ArrayStages
 from .._channel_estimation import _least_squares
-from .._channel_estimation._least_squares import Observations
+from .._channel_estimation._least_squares import PilotEstimates
 from .._channel_estimation._pdp import Profile
 from .._channel_estimation._pdp_fit import Paths
 from .._channel_estimation._smoothing import Smoothed
@@ -31,8 +31,8 @@ def indices(values: Array) -> Array:
 @lru_cache(maxsize=256)
 def _bound(kind: Any, machine: tuple[str, int], link: Link, antennas: int) -> Any:
     """The native rules are in double precision, and read no grid."""
-    frame = _kernel_settings.Frame(np.dtype(np.complex128), 0, 0, antennas, Corner())
-    return kind(*machine, _kernel_settings.packed(link, frame).view(np.uint8))
+    form = _kernel_settings.GridForm(np.dtype(np.complex128), 0, 0, antennas, Corner())
+    return kind(*machine, _kernel_settings.packed(link, form).view(np.uint8))
 
 
 class NativeEstimation(ArrayStages):
@@ -59,7 +59,7 @@ class NativeEstimation(ArrayStages):
         peaks = np.empty((slots, len(allocation.blocks)), grid.real.dtype)
         heard = np.zeros((*peaks.shape, antennas), bool)
         hopeless = np.zeros_like(heard)
-        self._kernels.observe(
+        self._kernels.estimate_pilots(
             *self._machine,
             grid=grid,
             descramblers=ready(self.descramblers),
@@ -77,7 +77,7 @@ class NativeEstimation(ArrayStages):
         live: Array = heard.any(axis=1)
         peak = np.maximum(peaks.max(axis=1), np.finfo(peaks.dtype).tiny).astype(np.float64)
         unknown = (hopeless & live[:, None]).any(axis=2)
-        self.pilots = Observations(values, peak, dead=~live, unknown=unknown)
+        self.pilots = PilotEstimates(values, peak, dead=~live, unknown=unknown)
 
     def _correlation(self) -> Array:
         if self.suppressors is not None:
@@ -100,7 +100,7 @@ class NativeEstimation(ArrayStages):
             paths=np.empty((*batch, pilots, count)),
         )
         paths = Paths(profile, np.empty((*batch, count, pilots)), np.empty(batch, bool))
-        self._estimator.learn(
+        self._estimator.fit_pdp(
             sample, **profile._asdict(), estimators=paths.estimators, structured=paths.structured
         )
         self.paths = paths
@@ -170,15 +170,15 @@ class NativeEstimation(ArrayStages):
         by_row = (slots, symbols, smoothed.noise.shape[-1])
         fields = {
             "weights": np.empty((slots, symbols, occasions, layers), smoothed.channel.dtype),
-            "model_error": np.empty(by_row),
-            "noise_share": np.empty(by_row),
+            "interpolation_error": np.empty(by_row),
+            "estimation_noise": np.empty(by_row),
             "delay": np.empty((slots, layers)),
             "delay_spread": np.empty((slots, layers)),
             "offset": np.empty((slots, layers)),
             "doppler": np.empty((slots, layers)),
         }
         profile = self.paths.profile
-        self._estimator.chart(
+        self._estimator.interpolate_in_time(
             powers=profile.powers,
             noise=profile.noise,
             shift=profile.shift,

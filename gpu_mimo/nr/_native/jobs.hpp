@@ -46,7 +46,7 @@ struct MatchJob {
 };
 
 template <class T>
-struct ObserveJob {
+struct PilotJob {
     SlotGrid<T> grid;
     int blocks, pilots, groups, length, occasions, neighbour_count;
     const std::int32_t *symbols, *subcarriers, *neighbours;
@@ -67,7 +67,7 @@ struct CorrelateJob {
     double* sample;
 };
 
-struct LearnJob {
+struct PdpJob {
     const void* link;
     const double* sample;
     double *powers, *noise, *shift, *paths, *estimators;
@@ -180,15 +180,15 @@ struct ScoreJob {
 constexpr int tile_width = 48;
 
 template <class T>
-struct TallyJob {
+struct EvmJob {
     static constexpr int fields = 8;
     Detections<T> detected;
-    const T* turns;   // (slot, row, layer), complex
-    double* tallies;  // (slot, row, tile, layer, field)
+    const T* turns;    // (slot, row, layer), complex
+    double* evm_sums;  // (slot, row, tile, layer, field)
 };
 
 template <class T>
-struct SettleJob {
+struct CorrectionJob {
     Detections<T> detected;
     const T* turns;
     const double *factor, *added;
@@ -203,17 +203,17 @@ struct UplinkKernels {
     int lanes;
     Kernel<TransformJob<T>> transform;
     Kernel<MatchJob<T>> match;
-    void (*observe)(const ObserveJob<T>&, Queue& blocks, void* scratch);
+    void (*estimate_pilots)(const PilotJob<T>&, Queue& blocks, void* scratch);
     Kernel<CorrelateJob<T>> correlate;
-    Kernel<LearnJob> learn;
+    Kernel<PdpJob> fit_pdp;
     Kernel<ResidualDesignJob<T>> design_residuals;
     Kernel<SmootherDesignJob<T>> design_smoother;
     Kernel<FilterJob<T>> filter;
     Kernel<PowerJob<T>> power_sums;
     Kernel<EqualizeJob<T>> equalize;
     void (*score)(const ScoreJob<T>&, Queue& rows, void* scratch);
-    void (*tally)(const TallyJob<T>&, Queue& rows, void* scratch);
-    void (*settle)(const SettleJob<T>&, Queue& rows, void* scratch);
+    void (*measure_evm)(const EvmJob<T>&, Queue& rows, void* scratch);
+    void (*correct_variances)(const CorrectionJob<T>&, Queue& rows, void* scratch);
 };
 
 struct ReceiverKernels {

@@ -66,7 +66,7 @@ def _numbers(schedule: Schedule) -> Array:
 
 
 class NativeCodec(Codec):
-    piece_bytes = 1 << 30  # nothing is copied on the way, so pieces would only cost a copy
+    chunk_bytes = 1 << 30  # nothing is copied on the way, so pieces would only cost a copy
 
     backend: NativeBackend
 

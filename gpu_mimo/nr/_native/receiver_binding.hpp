@@ -19,11 +19,11 @@ SlotGrid<T> slot_grid(const GridArray<T>& grid) {
 }
 
 template <class T>
-void observe(const std::string& isa, int limit, GridArray<T> grid, Complex<T> descramblers,
-             Indices symbols, Indices subcarriers, Indices neighbours, Doubles mending,
-             double good_fit, double poor_fit, ComplexOut<T> values, Array<T> peaks,
-             Array<bool> heard, Array<bool> hopeless) {
-    ObserveJob<T> job = {slot_grid(grid)};
+void estimate_pilots(const std::string& isa, int limit, GridArray<T> grid, Complex<T> descramblers,
+                     Indices symbols, Indices subcarriers, Indices neighbours, Doubles mending,
+                     double good_fit, double poor_fit, ComplexOut<T> values, Array<T> peaks,
+                     Array<bool> heard, Array<bool> hopeless) {
+    PilotJob<T> job = {slot_grid(grid)};
     job.blocks = peaks.shape(1);
     job.pilots = subcarriers.shape(1);
     job.groups = subcarriers.shape(0);
@@ -43,7 +43,7 @@ void observe(const std::string& isa, int limit, GridArray<T> grid, Complex<T> de
     job.heard = heard.data();
     job.hopeless = hopeless.data();
     const int threads = threads_for(8.0 * values.size(), limit);
-    share_out(uplink_for<T>(isa).observe, job, peaks.size(), threads, 0);
+    share_out(uplink_for<T>(isa).estimate_pilots, job, peaks.size(), threads, 0);
 }
 
 template <class T>
@@ -96,10 +96,10 @@ void set_constants(const nb::dict& values) {
 
 template <class T>
 void bind_uplink(nb::module_& module) {
-    module.def("observe", &observe<T>, "isa"_a, "threads"_a, array("grid"), array("descramblers"),
-               array("symbols"), array("subcarriers"), array("neighbours"), array("mending"),
-               "good_fit"_a, "poor_fit"_a, array("values"), array("peaks"), array("heard"),
-               array("hopeless"));
+    module.def("estimate_pilots", &estimate_pilots<T>, "isa"_a, "threads"_a, array("grid"),
+               array("descramblers"), array("symbols"), array("subcarriers"), array("neighbours"),
+               array("mending"), "good_fit"_a, "poor_fit"_a, array("values"), array("peaks"),
+               array("heard"), array("hopeless"));
     module.def("power_sums", &power_sums<T>, "isa"_a, "threads"_a, array("residuals"),
                array("trace"), array("squares"), array("live"));
     module.def("equalize", &equalize<T>, "isa"_a, "threads"_a, "plan"_a, array("grid"),

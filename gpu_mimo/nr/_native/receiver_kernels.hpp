@@ -29,17 +29,17 @@ constexpr UplinkKernels<T> uplink = {
     width<T>,
     kernel_of<Transformer<T>, TransformJob<T>>,
     kernel_of<Matcher<T>, MatchJob<T>>,
-    observe<T>,
+    estimate_pilots<T>,
     kernel_of<Correlator<T>, CorrelateJob<T>>,
-    kernel_of<Learner, LearnJob>,
+    kernel_of<PdpFitter, PdpJob>,
     kernel_of<ResidualDesigner<T>, ResidualDesignJob<T>>,
     kernel_of<SmootherDesigner<T>, SmootherDesignJob<T>>,
     kernel_of<WindowFilter<T>, FilterJob<T>>,
     {power_bytes<T>, power_sums<T>},
     kernel_of<StretchEqualizer<T>, EqualizeJob<T>>,
     score<T>,
-    tally<T>,
-    settle<T>,
+    measure_evm<T>,
+    correct_variances<T>,
 };
 
 constexpr ReceiverKernels receiver = {

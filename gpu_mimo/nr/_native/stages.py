@@ -73,21 +73,21 @@ class NativeStages(NativeEstimation):
         )
         self.track = track
 
-    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.Verdict:
+    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.VarianceCheck:
         slots, rows, subcarriers, layers = self.detected.symbols.shape
         by_tile = (slots, rows, math.ceil(subcarriers / _evm.TILE), layers)
-        check = _evm.Verdict(
+        check = _evm.VarianceCheck(
             factor=np.empty(by_tile), added=np.empty(by_tile), unturned=np.empty_like(swapped)
         )
         self._detections().judge(to_undo, phases, swapped, **check._asdict())
         return check
 
-    def _corrected(self, phases: Array, check: _evm.Verdict) -> tuple[Array, Array]:
+    def _corrected(self, phases: Array, check: _evm.VarianceCheck) -> tuple[Array, Array]:
         detected = self.detected
         shape = (len(phases), self.link.allocation.data_elements * self.link.layers)
         symbols = np.empty(shape, detected.symbols.dtype)
         deviation = np.empty(shape, detected.deviation.dtype)
-        self._detections().settle(
+        self._detections().correct_variances(
             phases=phases,
             factor=check.factor,
             added=check.added,

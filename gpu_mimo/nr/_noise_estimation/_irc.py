@@ -15,7 +15,7 @@ from .._setup._windows import Windows
 LEAST_LEVEL = 1e-15
 """Of the square of the slot's peak: the noise of a slot that has none."""
 STRONG_INTERFERER = 4.0
-"""A disturbance that is this much, 6 dB, over its noise floor is worth a second fit."""
+"""Interference that is this much, 6 dB, over its noise floor is worth a second fit."""
 SUPPRESSOR_LOADING = 8.0
 """In noise floors, times antennas over samples. A whitener also lowers the very noise that it was
 made from, which is not that of the paths in the first fit. With less loading, those would stand out
@@ -37,7 +37,7 @@ class Residuals(NamedTuple):
     """(slot, block): of ``values``."""
 
 
-class Disturbance(NamedTuple):
+class NoiseEstimate(NamedTuple):
     """For each slot and resource block, in a pilot and over the square of the slot's peak."""
 
     power: Array
@@ -98,14 +98,14 @@ def _identities(values: Array, count: int) -> Array:
     return xp.tile(identity, (len(values), count, 1, 1))
 
 
-def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturbance:
+def noise_estimate(backend: Backend, residuals: Residuals, reject: bool) -> NoiseEstimate:
     """Each block's, with a whitener if interference is to be rejected."""
     moments = residuals.moments
     samples = residuals.independent[:, None] * residuals.values.shape[-1]
     unweighted = _steadied(residuals.power, samples)
     level = _steadied(moments.level, samples)
     if not reject or _known_to_be_none(moments.coloured):
-        return Disturbance(unweighted, level, whitener=None, coloured=None)
+        return NoiseEstimate(unweighted, level, whitener=None, coloured=None)
 
     blocks = _among(moments.coloured)
     chosen = shrinkage.Moments(*(field[blocks] for field in moments))
@@ -113,7 +113,7 @@ def disturbance(backend: Backend, residuals: Residuals, reject: bool) -> Disturb
     whitener = _identities(residuals.values, level.shape[1])
     whitener[blocks], gain = _whiteners(backend, shrunk.covariance)
     level[blocks] = backend.xp.where(chosen.coloured, chosen.level / gain, level[blocks])
-    return Disturbance(unweighted, level, whitener, moments.coloured)
+    return NoiseEstimate(unweighted, level, whitener, moments.coloured)
 
 
 def _strong_interferers(backend: Backend, windows: Windows, residuals: Residuals) -> Array | None:

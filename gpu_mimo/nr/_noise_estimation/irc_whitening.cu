@@ -1,9 +1,9 @@
 // Readies a resource block for detection: the deviation of its noise and, unless that is white and
-// equal at all antennas, whitened copies of its channel and data. See `disturbance` in
+// equal at all antennas, whitened copies of its channel and data. See `noise_estimate` in
 // _irc.py, `noise_deviation` in _channel_estimation/_estimator.py and
 // _equalization/_equalizer.py.
 
-// What `observe` noted of a slot.
+// What `estimate_pilots` noted of a slot.
 struct Notes {
     const unsigned char* notes;
     int in_block, blocks;
@@ -82,18 +82,20 @@ struct Strip {
 };
 
 // The variance of the noise and the estimate's error together, on one subcarrier of a window.
-DEVICE Real variance_at(const Link& link, const Course* courses, const FilterQuality* qualities,
-                        int symbol, Real level) {
-    Real model_error = 0, noise_share = 0;
+DEVICE Real variance_at(const Link& link, const LayerModel* layer_models,
+                        const FilterQuality* qualities, int symbol, Real level) {
+    Real interpolation_error = 0, estimation_noise = 0;
 #pragma unroll 4
     for (int layer = 0; layer < link.layers; ++layer) {
-        const Course& course = courses[layer];
+        const LayerModel& layer_model = layer_models[layer];
         const FilterQuality across = qualities[layer * BLOCK * link.window_blocks];
-        const TimeQuality along = course.qualities[symbol];
-        model_error += course.power - course.noise * along.explained(link, across);
-        noise_share += along.noise_gain * across.noise;
+        const TimeQuality along = layer_model.qualities[symbol];
+        interpolation_error +=
+            layer_model.power - layer_model.noise * along.explained(link, across);
+        estimation_noise += along.noise_gain * across.noise;
     }
-    return level * (link.despreading_gain() + noise_share) + fmax(model_error, Real(0));
+    return level * (link.despreading_gain() + estimation_noise) +
+           fmax(interpolation_error, Real(0));
 }
 
 // A thread block to a resource block. `sigma` is (slot, row, subcarrier), and `received` that with
@@ -103,8 +105,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
             const Real* __restrict__ scales, const unsigned char* __restrict__ notes,
             const Real* __restrict__ steadyings, const Real* __restrict__ moments,
             const Real* __restrict__ antenna_weights, const Real* __restrict__ qualities,
-            const Real* __restrict__ courses, Cx* scratch, Cx* whiteners, Real* sigma, Cx* received,
-            Cx* whitened, bool* copied, double* noise_power) {
+            const Real* __restrict__ layer_models, Cx* scratch, Cx* whiteners, Real* sigma,
+            Cx* received, Cx* whitened, bool* copied, double* noise_power) {
     ShrinkageSpace& space = shrinkage_space();
     const int slot = blockIdx.x / link.blocks;
     const int block = blockIdx.x % link.blocks;
@@ -147,7 +149,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
         const Offset filter =
             Offset(slot) * link.layers * link.window_blocks + link.block_in_window(block);
         const Real variance =
-            variance_at(link, (const Course*)courses + slot * link.layers,
+            variance_at(link, (const LayerModel*)layer_models + slot * link.layers,
                         (const FilterQuality*)qualities + filter * BLOCK + subcarrier,
                         link.data_symbols[row], level);
         sigma[first_vector(row) + subcarrier] = unknown ? not_a_number() : sqrt(variance) * peak;

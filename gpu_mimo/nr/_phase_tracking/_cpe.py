@@ -174,7 +174,7 @@ def _pick(values: Array, index: Array) -> Array:
     return module_of(values).take_along_axis(values, index[..., None], axis=-1)[..., 0]
 
 
-def follow(link: Link, scores: Scores) -> Track:
+def track_cpe(link: Link, scores: Scores) -> Track:
     """The most likely phases that are 0 at each DMRS, where the channel's phase was measured.
 
     A path that cannot be right is dropped, which leaves it to the verdict.

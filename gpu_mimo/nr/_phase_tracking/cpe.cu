@@ -177,8 +177,8 @@ DEVICE Real drift_of(const Link& link, const RowScores* rows) {
 // A thread block to a layer, and at first a warp to a symbol. `turned_weights` takes the weights
 // with the phases in them.
 extern "C" __global__ void __launch_bounds__(ROW_THREADS)
-    follow(const Link link, const Real* __restrict__ scores,
-           const Cx* __restrict__ unturned_weights, Real* tracks, Cx* turned_weights) {
+    track_cpe(const Link link, const Real* __restrict__ scores,
+              const Cx* __restrict__ unturned_weights, Real* tracks, Cx* turned_weights) {
     __shared__ Trellis trellis;
     __shared__ Real savings[MOST_SYMBOLS];
     const int slot = blockIdx.x / link.layers;

@@ -1,4 +1,4 @@
-// One layer's likeliest phases; see `follow` in _cpe.py.
+// One layer's likeliest phases; see `track_cpe` in _cpe.py.
 #pragma once
 
 #include <algorithm>
@@ -58,7 +58,7 @@ class Trellis {
     }
 
     // Writes each symbol's phase, `stride` apart, and returns their slope.
-    double follow(double* phases, int stride) const {
+    double track_cpe(double* phases, int stride) const {
         int path[MOST_SYMBOLS] = {}, travelled[MOST_SYMBOLS] = {};
         if (could_repay_a_step()) search(path);
         rules::Doubts doubts;

@@ -1,7 +1,7 @@
 """Overlapping stretches of an allocation, and the model of the paths that one of them sees.
 
 A window's pilots lie symmetrically about its middle. *Folded* there into sums and differences, a
-path is a cosine and a sine, so the algebra that learns the paths is real. Delays are in cycles per
+path is a cosine and a sine, so the algebra that fits the paths is real. Delays are in cycles per
 subcarrier: a delay of 1 is a whole symbol.
 """
 
@@ -17,11 +17,11 @@ from ..._core.types import Array
 from .._standard._allocation import BLOCK, pilot_pattern
 
 WINDOW = 8
-"""Resource blocks. More would gain under 0.1 dB, and the cost of learning grows with the cube."""
-HOP = 6
-"""Blocks from one window to the next. A window's outer blocks are estimated by its neighbours."""
-MARGIN = (WINDOW - HOP) // 2
-"""Blocks at each end of a window that are left to those neighbours."""
+"""Resource blocks. More would gain under 0.1 dB, and the cost of the fit grows with the cube."""
+WINDOW_STEP = 6
+"""Resource blocks from one window to the next. A window's outer blocks are estimated by its neighbours."""
+MARGIN = (WINDOW - WINDOW_STEP) // 2
+"""Resource blocks at each end of a window that are left to those neighbours."""
 PREFIX = 144 / 2048
 """The normal cyclic prefix, as a delay."""
 _LEAST_DELAYS = 16  # a narrow window still needs a grid that is fine enough for a strong path
@@ -82,12 +82,12 @@ class Windows:
 
     def __init__(self, dmrs_type: int, blocks: int) -> None:
         self.size = min(blocks, WINDOW)
-        self.count = math.ceil((blocks - self.size) / HOP) + 1
+        self.count = math.ceil((blocks - self.size) / WINDOW_STEP) + 1
         self.model = path_model(dmrs_type, self.size)
         self.per_block = self.model.pilots // self.size
-        self.starts = np.minimum(HOP * np.arange(self.count), blocks - self.size)
+        self.starts = np.minimum(WINDOW_STEP * np.arange(self.count), blocks - self.size)
         """Each window's first block."""
-        self.owners = np.clip((np.arange(blocks) - MARGIN) // HOP, 0, self.count - 1)
+        self.owners = np.clip((np.arange(blocks) - MARGIN) // WINDOW_STEP, 0, self.count - 1)
         """For each block, the window that estimates it."""
         self.places = np.arange(blocks) - self.starts[self.owners]
         """For each block, which block it is of that window."""
@@ -102,7 +102,7 @@ class Windows:
         return (per_block * self.places[:, None] + np.arange(per_block)).ravel()
 
     def stride(self, columns: int) -> int:
-        """Paths are learnt from every so many windows, if each gives ``columns`` snapshots."""
+        """Paths are fitted to every so many windows, if each gives ``columns`` snapshots."""
         return max(self.count * columns // _ENOUGH_SNAPSHOTS, 1)
 
     def independent(self, columns: int) -> float:

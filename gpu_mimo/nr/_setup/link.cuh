@@ -4,7 +4,7 @@
 // Powers are relative to the square of the slot's peak. A row is one of the allocation's symbols
 // that hold data.
 
-// What `learn` finds in one observation; see Profile in _channel_estimation/_pdp.py.
+// What `fit_pdp` finds in one observation; see Profile in _channel_estimation/_pdp.py.
 struct Profile {
     Real noise, shift;
     Real structured;  // 1 or 0
@@ -21,8 +21,8 @@ struct Moments {
     Real power;     // at an antenna, before the weights
 };
 
-// A layer's course through the slot.
-struct Course {
+// What interpolation in time knows of a layer.
+struct LayerModel {
     Real power, noise, offset;
     Real swapped;  // 1 or 0
     TimeQuality qualities[MOST_SYMBOLS];
@@ -46,9 +46,10 @@ static_assert(sizeof(Steadyings) == STEADYINGS_SIZE * sizeof(Real),
 static_assert(sizeof(Profile) == PROFILE_SIZE * sizeof(Real), "../buffers.py sizes the records");
 static_assert(sizeof(Moments) == MOMENTS_SIZE * sizeof(Real), "../buffers.py sizes the records");
 static_assert(sizeof(Fading) == FADING_SIZE * sizeof(Real), "../buffers.py sizes the records");
-static_assert(sizeof(Course) == COURSE_SIZE * sizeof(Real), "../buffers.py sizes the records");
+static_assert(sizeof(LayerModel) == LAYER_MODEL_SIZE * sizeof(Real),
+              "../buffers.py sizes the records");
 
-// Bits of what `observe` notes for each antenna.
+// Bits of what `estimate_pilots` notes for each antenna.
 constexpr unsigned char heard = 1, hopeless = 2;
 
 // A lane's share of the resource blocks of the widest carrier.

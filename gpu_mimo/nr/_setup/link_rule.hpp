@@ -32,9 +32,11 @@ struct Link {
     }
 
     DEVICE int window_start(int window) const {
-        return least(HOP * window, blocks - window_blocks);
+        return least(WINDOW_STEP * window, blocks - window_blocks);
     }
-    DEVICE int owner_of(int block) const { return least((block - MARGIN) / HOP, windows - 1); }
+    DEVICE int owner_of(int block) const {
+        return least((block - MARGIN) / WINDOW_STEP, windows - 1);
+    }
     DEVICE int block_in_window(int block) const { return block - window_start(owner_of(block)); }
 
     // Of a pilot of CDM group 0.

@@ -25,12 +25,13 @@ struct alignas(16) Quad {
     Real part[4];
 };
 
-// Tile entry (a, b) of the lower triangle, as `correlate` leaves it for the same thread of `learn`.
+// Tile entry (a, b) of the lower triangle, as `correlate` leaves it for the same thread of
+// `fit_pdp`.
 DEVICE int part_place(int a, int b) { return (a * (a + 1) / 2 + b) * side * side + threadIdx.x; }
 constexpr int part_size = tile_side * (tile_side + 1) / 2 * side * side;
 static_assert(part_size == PART_SIZE, "../buffers.py sizes the parts");
 
-// A port's paths as `learn` saves them.
+// A port's paths as `fit_pdp` saves them.
 struct PortPaths {
     Real estimators[most_pilots][most_pilots];  // (delay, folded pilot)
     Real cross[most_pilots][most_pilots];       // each path times its SNR

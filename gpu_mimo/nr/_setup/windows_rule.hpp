@@ -44,8 +44,8 @@ struct Rows {
 
 // Those that no neighbour estimates.
 DEVICE Rows own_rows(const Link& link, int window, int in_block) {
-    const int first = window ? HOP * window + MARGIN : 0;
-    const int last = window + 1 < link.windows ? HOP * (window + 1) + MARGIN : link.blocks;
+    const int first = window ? WINDOW_STEP * window + MARGIN : 0;
+    const int last = window + 1 < link.windows ? WINDOW_STEP * (window + 1) + MARGIN : link.blocks;
     const int start = link.window_start(window);
     return {in_block * (first - start), in_block * (last - start)};
 }

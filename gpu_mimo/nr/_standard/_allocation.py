@@ -129,7 +129,7 @@ class Allocation:
         self.sources = np.array([port.group * dmrs.length + port.time_cover for port in self.ports])
         """By layer: the observation that holds its port."""
         self.covers = np.array([port.frequency_cover for port in self.ports])
-        """By layer: which of the two partners its port is."""
+        """By layer: its OCC in frequency. Two ports that differ only in that are *partners*."""
         self.declared = np.zeros((self.observations, 2), bool)
         """(observation, partner): True for the ports of the users."""
         self.declared[self.sources, self.covers] = True

@@ -13,9 +13,9 @@ from ..._core.types import Array
 from .._setup._windows import PREFIX
 from .._standard._allocation import Allocation
 from . import _burst, _search
-from ._cfo import Offsets, clarity, common_offset, prefix_cut
+from ._cfo import Offsets, clarity, estimate_cfo, prefix_cut
 from ._recording import Cut, Recording
-from ._search import Reference, Sighting
+from ._search import Reference, TimingEstimate
 from ._timing import Timing, grid_cut
 
 _ENOUGH_VALUES = 512  # at each antenna, to find the beams that hear the band
@@ -110,7 +110,7 @@ def _is_found(
     allocation: Allocation,
     timing: Timing,
     reference: Reference,
-    seen: Sighting,
+    seen: TimingEstimate,
     tried: float,
 ) -> bool:
     """Whether what was ``seen`` is more than the best of so many starts would show by chance."""
@@ -148,12 +148,12 @@ def acquire(
     guess = wanted.guess if wanted.start is None else wanted.start
     tried = wanted.tried
     if guess is None:
-        glance = _search.glance_of(*place)
-        guess = _search.start_at_a_glance(recording, timing, glance)
+        coarse = _search.coarse_reference(*place)
+        guess = _search.coarse_start(recording, timing, coarse)
         if guess is None:
             guess = _search.likeliest_start(recording, timing, reference)
         elif len(allocation.occasions) > 1:
-            reference = _search.thinned(reference, glance, recording.antennas)
+            reference = _search.thinned(reference, coarse, recording.antennas)
         tried = _search.trials(recording, timing, reference)
 
     def look(start: int) -> list[Array]:
@@ -167,11 +167,11 @@ def acquire(
         if better != guess:
             guess = better
             band, prefixes = look(guess)
-    seen = _search.sight(band, timing, reference, guess)
+    seen = _search.estimate_timing(band, timing, reference, guess)
     found = _is_found(recording, allocation, timing, reference, seen, tried)
     offsets = Offsets(0.0)
     if found:
-        offsets = common_offset(band, prefixes, timing, allocation, reference, seen)
+        offsets = estimate_cfo(band, prefixes, timing, allocation, reference, seen)
 
     start = seen.start if wanted.start is None else wanted.start
     bins = first_bin + np.arange(allocation.is_data.shape[1])

@@ -15,7 +15,7 @@ from ..._core.arrays import fft_of, power
 from ..._core.types import Array
 from .._standard._allocation import Allocation
 from ._recording import Cut, by_partner
-from ._search import Reference, Sighting
+from ._search import Reference, TimingEstimate
 from ._timing import Timing
 
 _AGREEMENT = 4.5
@@ -71,13 +71,13 @@ def prefix_cut(timing: Timing, reference: Reference, symbols: range, start: int)
     )
 
 
-def _correlations(band: Array, reference: Reference, seen: Sighting) -> Array:
+def _correlations(band: Array, reference: Reference, seen: TimingEstimate) -> Array:
     """(symbol, antenna, port, path), with the variance of one bin's noise."""
     pilots = band[:, :, reference.places] * reference.descramblers[:, None].astype(band.dtype)
     return by_partner(pilots, seen.paths)[:, :, reference.declared] / math.sqrt(len(seen.paths))
 
 
-def _by_halves(band: Array, whole: Array, reference: Reference, seen: Sighting) -> _Measure:
+def _by_halves(band: Array, whole: Array, reference: Reference, seen: TimingEstimate) -> _Measure:
     """Only the users' own signal turns between the halves of a DMRS symbol, by pi x the offset."""
     fft = fft_of(np)
     bins = band.shape[-1]
@@ -153,13 +153,13 @@ def _phase_step(coarse: _Measure, whole: Array, symbols: Array, times: Array) ->
     return float(_STEPS[best]) if misfits[best] < _WORST_MISFIT and as_offset > enough else 0.0
 
 
-def common_offset(
+def estimate_cfo(
     band: Array,
     prefixes: Array,
     timing: Timing,
     allocation: Allocation,
     reference: Reference,
-    seen: Sighting,
+    seen: TimingEstimate,
 ) -> Offsets:
     """Of the slot that was ``seen`` in ``band``. ``prefixes`` are the spectra of ``prefix_cut``."""
     band = seen.beams @ band[: len(reference.symbols)]

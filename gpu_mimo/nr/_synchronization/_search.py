@@ -27,17 +27,17 @@ from ._timing import Timing
 FALSE_ALARMS = 1e-3
 """The chance that a recording without the slot seems to have it."""
 _BEYOND_DOUBT = 1e-9
-"""The same for a glance, which may then spare the whole search."""
+"""The same for the coarse search, which may then spare the whole search."""
 _MOST_EVIDENCE = 768
 """Blocks times antennas. So many find a user who is 20 dB under the noise; more only cost time."""
 _MOST_BLOCKS = 48  # a wider band resolves the paths, and the strongest gains no more
 _MOST_SYMBOLS = 4
-_GLANCE_BLOCKS = 16
-_GLANCE_ANTENNAS = 2
-_GLANCE_SYMBOLS = 2
+_COARSE_PRBS = 16
+_COARSE_ANTENNAS = 2
+_COARSE_SYMBOLS = 2
 _SURE_ANTENNAS = 16
-"""If a glance is sure of a slot, so many are enough for its timing and for several DMRS' offset."""
-_KEPT_REFERENCES = 160  # a frame's slots at 120 kHz spacing, and a glance at each
+"""If the coarse search is sure of a slot, so many are enough for its timing and for several DMRS' offset."""
+_KEPT_REFERENCES = 160  # a frame's slots at 120 kHz spacing, and a coarse one for each
 _HOPS = 8
 """To a symbol. The best window then misses the prefix by at most 3% of a symbol."""
 _NARROW_HOPS = 16
@@ -96,7 +96,7 @@ class Reference(NamedTuple):
         return betainc(others * repeats, ports * repeats, np.clip(1 - share, 0, 1))
 
 
-class Sighting(NamedTuple):
+class TimingEstimate(NamedTuple):
     start: int
     """At which the slot begins, on the first of the strong paths."""
     chance: float
@@ -149,11 +149,11 @@ def reference_of(allocation: Allocation, first_bin: int, slot: int, antennas: in
     return _reference(allocation, first_bin, slot, blocks, _MOST_SYMBOLS, antenna_step)
 
 
-def glance_of(allocation: Allocation, first_bin: int, slot: int, antennas: int) -> Reference:
+def coarse_reference(allocation: Allocation, first_bin: int, slot: int, antennas: int) -> Reference:
     """Far less of the same, which is enough for a user who is over the noise."""
-    blocks = min(len(allocation.blocks), _GLANCE_BLOCKS)
-    antenna_step = math.ceil(antennas / _GLANCE_ANTENNAS)
-    return _reference(allocation, first_bin, slot, blocks, _GLANCE_SYMBOLS, antenna_step)
+    blocks = min(len(allocation.blocks), _COARSE_PRBS)
+    antenna_step = math.ceil(antennas / _COARSE_ANTENNAS)
+    return _reference(allocation, first_bin, slot, blocks, _COARSE_SYMBOLS, antenna_step)
 
 
 def margin(timing: Timing) -> int:
@@ -232,20 +232,20 @@ def _most_repeats(recording: Recording, reference: Reference) -> int:
     return len(range(0, recording.antennas, reference.antenna_step)) * len(reference.symbols)
 
 
-def start_at_a_glance(recording: Recording, timing: Timing, glance: Reference) -> int | None:
+def coarse_start(recording: Recording, timing: Timing, coarse: Reference) -> int | None:
     """None unless it is sure. A GPU skips it, since it would have to wait to see that."""
     if recording.xp is not np:
         return None
-    own, both = _strongest(_stretches(recording, timing, glance, _HOPS))
-    chance = glance.chance(own.share, len(glance.symbols))  # as if the antennas were one
-    is_sure = chance * trials(recording, timing, glance) < _BEYOND_DOUBT
+    own, both = _strongest(_stretches(recording, timing, coarse, _HOPS))
+    chance = coarse.chance(own.share, len(coarse.symbols))  # as if the antennas were one
+    is_sure = chance * trials(recording, timing, coarse) < _BEYOND_DOUBT
     return int(own.start) if is_sure and both.share < _BETTER_FIT * own.both else None
 
 
-def thinned(reference: Reference, glance: Reference, antennas: int) -> Reference:
-    """With fewer antennas, among which are those of a ``glance`` that was sure."""
+def thinned(reference: Reference, coarse: Reference, antennas: int) -> Reference:
+    """With fewer antennas, among which are those of a ``coarse`` that was sure."""
     least = max(math.ceil(antennas / _SURE_ANTENNAS), reference.antenna_step)
-    steps = (step for step in range(least, 2 * least) if glance.antenna_step % step == 0)
+    steps = (step for step in range(least, 2 * least) if coarse.antenna_step % step == 0)
     return reference._replace(antenna_step=next(steps, reference.antenna_step))
 
 
@@ -317,7 +317,9 @@ def _first_arrival(curve: Array, strongest: int, reach: int, height: float) -> f
     return _summit(curve, strongest)
 
 
-def sight(band: Array, timing: Timing, reference: Reference, start: int) -> Sighting:
+def estimate_timing(
+    band: Array, timing: Timing, reference: Reference, start: int
+) -> TimingEstimate:
     """Look a prefix either way of ``start``.
 
     ``band`` is (symbol, antenna, bin) on the host, from windows that ``timing`` gives that start.
@@ -342,4 +344,4 @@ def sight(band: Array, timing: Timing, reference: Reference, start: int) -> Sigh
     resolved = np.arange(strongest % resolution, lags.number, resolution)
     paths = table[:, resolved[curve[resolved] >= min(height, curve[strongest])]]
     start += round(arrival * timing.size) - timing.advance
-    return Sighting(start, evidence.chance, beams[: evidence.beams], paths)
+    return TimingEstimate(start, evidence.chance, beams[: evidence.beams], paths)

@@ -28,7 +28,7 @@ LARGEST_PART = 100.0
 SYMBOL_DEVIATIONS = 2.0
 """A symbol's variance is raised if it fits worse than predicted by so many standard deviations."""
 SURE_DEVIATIONS = 4.0
-"""Tiles are many, and some verdicts are harsh. Those need so many."""
+"""Tiles are many, and some corrections are harsh. Those need so many."""
 SHOULD_FIT = 0.25
 """The predicted harmonic under which the constellation is too blurred for the fit to be a guide."""
 LEAST_ALIGNMENT = 0.5
@@ -41,7 +41,7 @@ QAM_POWER_VARIANCE = 0.4
 """Of the power of a large constellation's own points."""
 
 
-class Tallies(NamedTuple):
+class EvmSums(NamedTuple):
     """Sums over symbols whose predicted variance is below 1: (slot, data symbol, tile, layer)."""
 
     size: Array
@@ -57,11 +57,11 @@ class Tallies(NamedTuple):
     overflow: Array
     """Of the squared distance outside the square that the points' decision cells would fill."""
 
-    def pooled(self, axes: tuple[int, ...]) -> Tallies:
-        return Tallies(*(each.sum(axis=axes, keepdims=True) for each in self))
+    def pooled(self, axes: tuple[int, ...]) -> EvmSums:
+        return EvmSums(*(each.sum(axis=axes, keepdims=True) for each in self))
 
 
-class Verdict(NamedTuple):
+class VarianceCheck(NamedTuple):
     """A symbol's variance v becomes ``factor v + added``."""
 
     factor: Array
@@ -81,7 +81,7 @@ def _beyond(amplitude: Array, edge: Array) -> Array:
     return xp.maximum(xp.abs(amplitude) - edge, 0) ** 2
 
 
-def tally(link: Link, detected: Detected, phases: Array) -> Tallies:
+def measure_evm(link: Link, detected: Detected, phases: Array) -> EvmSums:
     """Of the symbols as they are once turned back by ``phases (slot, data symbol, layer)``."""
     xp = module_of(phases)
     symbols = _turned_back(detected, phases)
@@ -102,7 +102,7 @@ def tally(link: Link, detected: Detected, phases: Array) -> Tallies:
         padded[:, :, :subcarriers] = xp.where(counted, values, 0)
         return padded.reshape(slots, rows, -1, TILE, layers).sum(axis=3, dtype=np.float64)
 
-    return Tallies(
+    return EvmSums(
         size=by_tile(counted),
         loss=by_tile(xp.cos(np.pi / 2 * scale * re) ** 2 + xp.cos(np.pi / 2 * scale * im) ** 2),
         expected_loss=by_tile(expected),
@@ -115,9 +115,9 @@ def tally(link: Link, detected: Detected, phases: Array) -> Tallies:
 
 
 class _Means:
-    """What some ``Tallies`` say of each symbol that they counted, and the tests on that."""
+    """What some ``EvmSums`` say of each symbol that they counted, and the tests on that."""
 
-    def __init__(self, link: Link, sums: Tallies) -> None:
+    def __init__(self, link: Link, sums: EvmSums) -> None:
         self._xp = xp = module_of(sums.size)
         self._units = xp.asarray(link.units)
         self._levels = xp.asarray(link.tops + 1)
@@ -196,12 +196,12 @@ class _Means:
         return ~self._fits & (self._alignment(3 * ~self._misfits) < LEAST_ALIGNMENT)
 
 
-def judge(link: Link, tallies: Tallies, phases: Array, swapped: Array) -> Verdict:
+def judge(link: Link, evm_sums: EvmSums, phases: Array, swapped: Array) -> VarianceCheck:
     """``swapped (slot, layer)`` is True for layers that are lost however well they fit."""
     xp = module_of(swapped)
-    tile = _Means(link, tallies)
-    symbol = _Means(link, tallies.pooled((2,)))
-    slot = _Means(link, tallies.pooled((1, 2)))
+    tile = _Means(link, evm_sums)
+    symbol = _Means(link, evm_sums.pooled((2,)))
+    slot = _Means(link, evm_sums.pooled((1, 2)))
 
     lost = slot.has_lost_phase() | swapped[:, None, None]
     extra = xp.maximum(symbol.unforeseen(SYMBOL_DEVIATIONS), tile.unforeseen(SURE_DEVIATIONS))
@@ -211,7 +211,7 @@ def judge(link: Link, tallies: Tallies, phases: Array, swapped: Array) -> Verdic
     added = xp.maximum(extra / 2, lost * (1 + slot.power))
     # Turns that led to no fit are dropped, but may have been right.
     unturned = lost | slot.is_gone
-    return Verdict(factor, added + unturned * phases[:, :, None] ** 2, unturned[:, 0, 0])
+    return VarianceCheck(factor, added + unturned * phases[:, :, None] ** 2, unturned[:, 0, 0])
 
 
 def _in_codeword_order(link: Link, values: Array) -> Array:
@@ -225,7 +225,9 @@ def _in_codeword_order(link: Link, values: Array) -> Array:
     return ordered
 
 
-def settle(link: Link, detected: Detected, phases: Array, verdict: Verdict) -> tuple[Array, Array]:
+def correct_variances(
+    link: Link, detected: Detected, phases: Array, check: VarianceCheck
+) -> tuple[Array, Array]:
     """``symbols`` and ``deviation`` of a ``Reception``, turned back by ``phases``."""
     xp = module_of(phases)
     symbols = _turned_back(detected, phases)
@@ -235,7 +237,7 @@ def settle(link: Link, detected: Detected, phases: Array, verdict: Verdict) -> t
     def by_subcarrier(values: Array) -> Array:
         return xp.repeat(values.astype(real), TILE, axis=2)[:, :, : symbols.shape[2]]
 
-    variance = predicted * by_subcarrier(verdict.factor) + by_subcarrier(verdict.added)
+    variance = predicted * by_subcarrier(check.factor) + by_subcarrier(check.added)
     edge = xp.asarray((link.tops * link.units).astype(real))
     outside = _beyond(symbols.real, edge) + _beyond(symbols.imag, edge)
     variance = xp.where(outside > OVERSHOOT * variance, outside, variance)

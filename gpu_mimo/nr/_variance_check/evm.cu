@@ -20,10 +20,10 @@ struct TileShare {
 };
 
 template <int Lanes>
-DEVICE void pool(Tallies& sums) {
+DEVICE void pool(EvmSums& sums) {
     sums.merge(sums, [](Real a, Real) { return sum_over<Lanes>(a); });
 }
-static_assert(sizeof(Tallies) == TALLIES_SIZE * sizeof(Real), "../buffers.py sizes the records");
+static_assert(sizeof(EvmSums) == EVM_SUMS_SIZE * sizeof(Real), "../buffers.py sizes the records");
 
 DEVICE int tile_count(const Link& link) { return ceil_div(link.subcarriers(), TILE); }
 
@@ -32,10 +32,10 @@ DEVICE Real beyond(Cx z, Real edge) {
     return power({fmax(fabs(z.re) - edge, Real(0)), fmax(fabs(z.im) - edge, Real(0))});
 }
 
-DEVICE Tallies tally_of(Cx symbol, Real variance, Real scale, Real rim) {
+DEVICE EvmSums evm_of(Cx symbol, Real variance, Real scale, Real rim) {
     const Cx z = {clamped(symbol.re, -LARGEST_PART, LARGEST_PART),
                   clamped(symbol.im, -LARGEST_PART, LARGEST_PART)};
-    Tallies one;
+    EvmSums one;
     one.size = 1;
     one.loss = power({half_turns(z.re * (scale / 2)).re, half_turns(z.im * (scale / 2)).re});
     one.expected_loss = -expm1(variance * squared(scale) * (-pi * pi / 4));
@@ -47,13 +47,13 @@ DEVICE Tallies tally_of(Cx symbol, Real variance, Real scale, Real rim) {
     return one;
 }
 
-// `tallies` is (slot, row, layer, tile + 1), with the whole row's last. `is_turned` if the phases
+// `evm_sums` is (slot, row, layer, tile + 1), with the whole row's last. `is_turned` if the phases
 // were taken out before the detection.
-extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
-    tally(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
-          const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
-          int is_turned, Real* tallies) {
-    __shared__ Tallies by_warp[VERDICT_THREADS / 32];
+extern "C" __global__ void __launch_bounds__(EVM_THREADS, 1)
+    measure_evm(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
+                const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
+                int is_turned, Real* evm_sums) {
+    __shared__ EvmSums by_warp[EVM_THREADS / 32];
     const DetectedRow detected = {link, symbols, lost, deviation, axes};
     const Track& track = ((const Track*)tracks)[detected.slot * link.layers + detected.layer];
     const Cx turn = radians(is_turned ? 0 : -track.phases[link.data_symbols[detected.row]]);
@@ -61,38 +61,38 @@ extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
     const Real scale = 1 / unit;
     const Real rim = (link.tops[detected.layer] + 1) * unit;
     const int tiles = tile_count(link);
-    Tallies* out = (Tallies*)tallies + Offset(blockIdx.x) * (tiles + 1);
+    EvmSums* out = (EvmSums*)evm_sums + Offset(blockIdx.x) * (tiles + 1);
 
-    Tallies whole = {};
-    for (int first = 0; first < tiles; first += VERDICT_THREADS / tile_lanes) {
+    EvmSums whole = {};
+    for (int first = 0; first < tiles; first += EVM_THREADS / tile_lanes) {
         const int tile = first + threadIdx.x / tile_lanes;
-        Tallies sums = {};
+        EvmSums sums = {};
         const TileShare mine(detected, tile);
         UNROLLED
         for (int n = 0; n < tile_share; ++n)
             if (mine.variances[n] < 1)
-                sums.add(tally_of(mine.symbols[n] * turn, mine.variances[n], scale, rim));
+                sums.add(evm_of(mine.symbols[n] * turn, mine.variances[n], scale, rim));
         whole.add(sums);
         pool<tile_lanes>(sums);
         if (tile < tiles && threadIdx.x % tile_lanes == 0) out[tile] = sums;
     }
     pool<32>(whole);
     if (lane_in_warp() == 0) by_warp[threadIdx.x / 32] = whole;
-    __syncthreads();  // each warp's tallies are there
+    __syncthreads();  // each warp's sums are there
     if (threadIdx.x >= 32) return;
-    whole = threadIdx.x < VERDICT_THREADS / 32 ? by_warp[threadIdx.x] : Tallies{};
+    whole = threadIdx.x < EVM_THREADS / 32 ? by_warp[threadIdx.x] : EvmSums{};
     pool<32>(whole);
     if (threadIdx.x == 0) out[tiles] = whole;
 }
 
-// A layer's tallies over the whole slot, in every lane.
-DEVICE Tallies slot_tallies(const DetectedRow& detected, const Tallies* tallies) {
+// A layer's EVM sums over the whole slot, in every lane.
+DEVICE EvmSums slot_sums(const DetectedRow& detected, const EvmSums* evm_sums) {
     const Link& link = detected.link;
     const int records = tile_count(link) + 1;
     const int line = detected.slot * link.rows + lane_in_warp();
-    Tallies sums = {};
+    EvmSums sums = {};
     if (lane_in_warp() < link.rows)
-        sums = tallies[Offset(line * link.layers + detected.layer + 1) * records - 1];
+        sums = evm_sums[Offset(line * link.layers + detected.layer + 1) * records - 1];
     pool<32>(sums);
     return sums;
 }
@@ -109,27 +109,28 @@ DEVICE int place_of(const DetectedRow& detected, int subcarrier) {
 
 // Writes the symbols and deviations of a Reception. Where a layer is not turned after all, its
 // `turned_weights` and its offset go back to what the DMRS showed.
-extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
-    settle(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
-           const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
-           int is_turned, const Real* __restrict__ tallies, const Real* __restrict__ courses,
-           const Cx* __restrict__ unturned_weights, Cx* turned_weights, double* offsets,
-           Cx* __restrict__ out_symbols, Real* __restrict__ out_deviation) {
+extern "C" __global__ void __launch_bounds__(EVM_THREADS, 1)
+    correct_variances(const Link link, const Cx* __restrict__ symbols,
+                      const bool* __restrict__ lost, const Real* __restrict__ deviation, int axes,
+                      const Real* __restrict__ tracks, int is_turned,
+                      const Real* __restrict__ evm_sums, const Real* __restrict__ layer_models,
+                      const Cx* __restrict__ unturned_weights, Cx* turned_weights, double* offsets,
+                      Cx* __restrict__ out_symbols, Real* __restrict__ out_deviation) {
     const DetectedRow detected = {link, symbols, lost, deviation, axes};
     const int layer = detected.layer;
     const int own = detected.slot * link.layers + layer;
     const Track& track = ((const Track*)tracks)[own];
     const int tiles = tile_count(link);
-    const Tallies* of_row = (const Tallies*)tallies + Offset(blockIdx.x) * (tiles + 1);
+    const EvmSums* of_row = (const EvmSums*)evm_sums + Offset(blockIdx.x) * (tiles + 1);
 
-    const Means slot(link.tops[layer], slot_tallies(detected, (const Tallies*)tallies));
-    const Course& course = ((const Course*)courses)[own];
+    const Means slot(link.tops[layer], slot_sums(detected, (const EvmSums*)evm_sums));
+    const LayerModel& layer_model = ((const LayerModel*)layer_models)[own];
     const Real phase = track.phases[link.data_symbols[detected.row]];
-    const RowVerdict verdict(slot, course.swapped, of_row[tiles], phase);
-    const bool unturned = verdict.unturned;
+    const RowCheck check(slot, layer_model.swapped, of_row[tiles], phase);
+    const bool unturned = check.unturned;
 
     if (detected.row == 0) {
-        if (threadIdx.x == 0) offsets[own] = course.offset + (unturned ? 0 : track.slope);
+        if (threadIdx.x == 0) offsets[own] = layer_model.offset + (unturned ? 0 : track.slope);
         const int count = link.symbols * link.occasions;
         const Offset at = (Offset(detected.slot) * count + threadIdx.x) * link.layers + layer;
         if (unturned && threadIdx.x < count) turned_weights[at] = unturned_weights[at];
@@ -138,9 +139,9 @@ extern "C" __global__ void __launch_bounds__(VERDICT_THREADS, 1)
     const Cx turn = radians(phase * (int(unturned) + is_turned - 1));
     const Real edge = link.tops[layer] * link.unit(layer);
     const Offset first = Offset(detected.slot) * link.elements * link.layers;
-    for (int tile = threadIdx.x / tile_lanes; tile < tiles; tile += VERDICT_THREADS / tile_lanes) {
+    for (int tile = threadIdx.x / tile_lanes; tile < tiles; tile += EVM_THREADS / tile_lanes) {
         const TileShare mine(detected, tile);
-        const Doubt doubt = verdict.on(of_row[tile]);
+        const Doubt doubt = check.on(of_row[tile]);
         UNROLLED
         for (int n = 0; n < tile_share; ++n) {
             const int subcarrier = mine.subcarrier(n);

@@ -1,4 +1,5 @@
-// How detected symbols fit their constellations; see `tally` and `settle` in _evm.py.
+// How detected symbols fit their constellations; see `measure_evm` and `correct_variances` in
+// _evm.py.
 #pragma once
 
 #include "nr/_equalization/equalized.hpp"
@@ -36,13 +37,13 @@ GM_INLINE void for_each_tile(const Detections<T>& all, Queue& rows, Work work) {
 }
 
 template <class T>
-void tally(const TallyJob<T>& job, Queue& rows, void*) {
+void measure_evm(const EvmJob<T>& job, Queue& rows, void*) {
     const Detections<T>& all = job.detected;
     for_each_tile(all, rows, [&](Index row, int layer, int first, Index tile) {
         const SymbolRun<T> run(all, row, layer, first, 1);
         const T scale = 1 / all.units[layer];
         const T rim = (all.tops[layer] + 1) * all.units[layer];
-        Vec<T> sums[TallyJob<T>::fields] = {};
+        Vec<T> sums[EvmJob<T>::fields] = {};
         for (int i = 0; i < tile_width; i += width<T>) {
             const Cx<T> turned = run.turned(i, job.turns + 2 * (row * all.layers + layer));
             const Cx<T> x = {clipped(turned.re, T(LARGEST_PART)),
@@ -53,19 +54,19 @@ void tally(const TallyJob<T>& job, Queue& rows, void*) {
             const Vec<T> energy = power(x);
             const Vec<T> loss = lattice_loss<T>(x.re * scale) + lattice_loss<T>(x.im * scale);
             const Vec<T> quartic = energy * energy - 8 * (x.re * x.im) * (x.re * x.im);
-            const Vec<T> terms[] = {// in the order of Tallies
+            const Vec<T> terms[] = {// in the order of EvmSums
                                     splat<T>(1), loss,   expected, scatter * scatter,
                                     variance,    energy, quartic,  beyond(x, rim)};
             GM_UNROLL
             for (int n = 0; n < job.fields; ++n) sums[n] += variance < 1 ? terms[n] : 0;
         }
         sum_lanes<T>(sums, width<T>);
-        for (int n = 0; n < job.fields; ++n) job.tallies[tile * job.fields + n] = sums[n][0];
+        for (int n = 0; n < job.fields; ++n) job.evm_sums[tile * job.fields + n] = sums[n][0];
     });
 }
 
 template <class T>
-void settle(const SettleJob<T>& job, Queue& rows, void*) {
+void correct_variances(const CorrectionJob<T>& job, Queue& rows, void*) {
     const Detections<T>& all = job.detected;
     for_each_tile(all, rows, [&](Index row, int layer, int first, Index tile) {
         SymbolRun<T> run(all, row, layer, first, 1);

@@ -1,11 +1,11 @@
 // Holds the predicted variances against how well the symbols fit; see _evm.py.
 
-struct Tallies {
+struct EvmSums {
     Real size, loss, expected_loss, loss_variance, variance, power, quartic, overflow;
 
     // Sets each field to join(its own, the other's).
     template <class Join>
-    DEVICE void merge(const Tallies& other, Join join) {
+    DEVICE void merge(const EvmSums& other, Join join) {
         size = join(size, other.size);
         loss = join(loss, other.loss);
         expected_loss = join(expected_loss, other.expected_loss);
@@ -15,18 +15,18 @@ struct Tallies {
         quartic = join(quartic, other.quartic);
         overflow = join(overflow, other.overflow);
     }
-    DEVICE void add(const Tallies& other) {
+    DEVICE void add(const EvmSums& other) {
         merge(other, [](Real a, Real b) { return a + b; });
     }
 };
 
-// What some tallies say of each symbol that they counted, and the tests on that.
+// What some EVM sums say of each symbol that they counted, and the tests on that.
 struct Means {
-    Tallies mean;
+    EvmSums mean;
     Real top, unit, levels, size, fit, expected, fit_deviation, chance;
     bool counted, fits, misfits, is_gone;
 
-    DEVICE Means(Real layer_top, const Tallies& sums) : mean(sums), top(layer_top) {
+    DEVICE Means(Real layer_top, const EvmSums& sums) : mean(sums), top(layer_top) {
         unit = unit_of(top);
         levels = top + 1;
         size = fmax(sums.size, Real(1));
@@ -94,11 +94,11 @@ struct Doubt {
 };
 
 // On one row of a layer.
-struct RowVerdict {
+struct RowCheck {
     bool unturned;
     Real top, unforeseen, least_added, dropped_turn;
 
-    DEVICE RowVerdict(const Means& slot, bool is_swapped, const Tallies& row, Real phase) {
+    DEVICE RowCheck(const Means& slot, bool is_swapped, const EvmSums& row, Real phase) {
         const bool is_lost = slot.has_lost_phase() || is_swapped;
         unturned = is_lost || slot.is_gone;
         top = slot.top;
@@ -107,7 +107,7 @@ struct RowVerdict {
         dropped_turn = unturned ? phase * phase : 0;
     }
 
-    DEVICE Doubt on(const Tallies& tile) const {
+    DEVICE Doubt on(const EvmSums& tile) const {
         const Means means(top, tile);
         const Real extra = fmax(unforeseen, means.unforeseen(SURE_DEVIATIONS));
         const Real usual = means.mean.variance;

@@ -92,7 +92,7 @@ def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs,
     grid[:, ~uplink.data] *= 0.7 if prbs > 1 else 1
     found = uplink.receive(grid, "cuda")
     assert_close(found.symbols[0], uplink.receive(grid, "numpy").symbols[0], 1e-3)
-    assert "settle" in [name for name, *_ in machine.launches]
+    assert "correct_variances" in [name for name, *_ in machine.launches]
 
 
 @pytest.mark.slow

@@ -20,10 +20,10 @@ def cupy(machine):
     return sys.modules["cupy"]
 
 
-@pytest.mark.parametrize("block_bytes", [1 << 30, 30_000])
+@pytest.mark.parametrize("chunk_bytes", [1 << 30, 30_000])
 @pytest.mark.parametrize("dtype", ["c8", PAIRS])
-def test_only_the_inputs_and_what_is_read_cross_the_bus(machine, monkeypatch, block_bytes, dtype):
-    monkeypatch.setattr("gpu_mimo._backends.cuda.backend.CudaBackend.streamed_bytes", block_bytes)
+def test_only_the_inputs_and_what_is_read_cross_the_bus(machine, monkeypatch, chunk_bytes, dtype):
+    monkeypatch.setattr("gpu_mimo._backends.cuda.backend.CudaBackend.streamed_bytes", chunk_bytes)
     channel = np.ones((40, 12, 5), dtype)
     received = np.ones((14, 40, 12), dtype)
     llrs = gm.Detector("mmse", "16qam", "cuda").detect(channel, received, 0.1).llrs

@@ -141,7 +141,7 @@ class TestNvrtc:
         spec = Spec(single, 64, 8, mmse=True, noisy=True)
         for program in [
             uplink.estimation(real, dmrs_type),
-            uplink.learning(real, dmrs_type),
+            uplink.pdp_fitting(real, dmrs_type),
             uplink.filtering(real, dmrs_type, "residuals"),
             uplink.filtering(real, dmrs_type, "channel"),
             uplink.normal_equations(spec._replace(columns=8 if dmrs_type == 1 else 12)),

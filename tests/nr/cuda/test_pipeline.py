@@ -63,4 +63,4 @@ def test_auto_checks_the_kernels_before_it_trusts_them(machine):
 def test_auto_takes_sound_kernels(machine):
     link = Link(prbs=1)
     assert not any(link.errors(link.receive(link.grid())))
-    assert [name for name, *_ in machine.launches].count("settle") == 2
+    assert [name for name, *_ in machine.launches].count("correct_variances") == 2

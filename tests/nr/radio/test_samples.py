@@ -94,7 +94,7 @@ def test_a_stronger_partner_does_not_draw_the_search():
 def test_a_slip_by_a_cover_codes_period_is_mended(kind, monkeypatch):
     link = Link(prbs=24, dmrs=nr.Dmrs([2, 11], type=kind))
     slipped = 700 - round(512 / (2 + 2 * kind))
-    monkeypatch.setattr("gpu_mimo.nr._synchronization._search.start_at_a_glance", lambda *_: None)
+    monkeypatch.setattr("gpu_mimo.nr._synchronization._search.coarse_start", lambda *_: None)
     monkeypatch.setattr("gpu_mimo.nr._synchronization._search.likeliest_start", lambda *_: slipped)
     assert 700 <= link.receive_samples(link.samples(0, before=700, after=300)).start[0] <= 706
 

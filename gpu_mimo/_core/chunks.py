@@ -1,4 +1,4 @@
-"""Runs a computation over a batch in blocks, so that working memory stays bounded."""
+"""Runs a computation over a batch in chunks, so that working memory stays bounded."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from . import pinned, residence
 from .arrays import module_of, move
 from .backend import Backend
 from .pairs import widened
-from .transfer import current_lane, stream_blocks
+from .transfer import current_lane, stream_chunks
 from .types import Array, Module, Shape
 
-Block = tuple[slice, ...]
+Chunk = tuple[slice, ...]
 Load = tuple[Shape, int]
 """A batch shape, and the bytes of working memory that each of its items takes."""
 
-_LEAST_ITEMS = 4  # in a block, so that what the items share is not worked out anew for each
-_SPARE_BLOCKS = 8  # of a GPU's memory for host arrays: three on their way, each with temporaries
+_LEAST_ITEMS = 4  # in a chunk, so that what the items share is not worked out anew for each
+_SPARE_CHUNKS = 8  # of a GPU's memory for host arrays: three on their way, each with temporaries
 _SURE_TO_FIT = 128 << 20  # beside arrays that are on the GPU, so that it need not be asked
 
 
@@ -35,7 +35,7 @@ class Operand(NamedTuple):
 
 class Work(NamedTuple):
     compute: Callable[..., Sequence[Array]]
-    """Takes a block of each operand, on the back end's device but in any memory order."""
+    """Takes a chunk of each operand, on the back end's device but in any memory order."""
     operands: Sequence[Operand]
     results: Sequence[Shape]
     """The batch shape of each result. The last stands for all further ones too."""
@@ -45,7 +45,7 @@ class Work(NamedTuple):
     resident: bool = False
     """The results stay with the back end instead of returning to the caller's memory."""
     budget: int | None = None
-    """The bytes of a block, if not the back end's own, however few items that leaves it."""
+    """The bytes of a chunk, if not the back end's own, however few items that leaves it."""
 
 
 def _bytes(loads: Sequence[Load], lengths: Sequence[int]) -> int:
@@ -56,8 +56,8 @@ def _bytes(loads: Sequence[Load], lengths: Sequence[int]) -> int:
 
 def split(
     batch: Shape, loads: Sequence[Load], budget: int, least_items: int = _LEAST_ITEMS
-) -> Iterator[Block]:
-    """Blocks of about ``budget`` bytes. What shares a costly item stays together while it fits."""
+) -> Iterator[Chunk]:
+    """Chunks of about ``budget`` bytes. What shares a costly item stays together while it fits."""
     steps = [1] * len(batch)
     budget = max(budget, least_items * _bytes(loads, steps))
 
@@ -76,11 +76,11 @@ def split(
         yield tuple(slice(start, start + steps[axis]) for axis, start in placed)
 
 
-def _part(array: Any, block: Block, core: int) -> Any:
-    """The block of an array whose batch axes may be broadcast."""
+def _part(array: Any, chunk: Chunk, core: int) -> Any:
+    """The chunk of an array whose batch axes may be broadcast."""
     if not hasattr(array, "shape"):
         return array
-    spans = zip(block[len(block) - array.ndim + core :], array.shape, strict=False)
+    spans = zip(chunk[len(chunk) - array.ndim + core :], array.shape, strict=False)
     return array[(*(span if length > 1 else slice(None) for span, length in spans), ...)]
 
 
@@ -106,18 +106,18 @@ def _allocate(
 
 
 def _budget(backend: Backend, work: Work, total: int, streamed: bool) -> int:
-    """The bytes of a block: as asked for, if the device has room for that."""
-    budget = work.budget or (backend.streamed_bytes if streamed else backend.block_bytes)
+    """The bytes of a chunk: as asked for, if the device has room for that."""
+    budget = work.budget or (backend.streamed_bytes if streamed else backend.chunk_bytes)
     if streamed:
-        free = residence.make_room(backend.xp, _SPARE_BLOCKS * min(budget, total))
-        return min(budget, free // _SPARE_BLOCKS)
+        free = residence.make_room(backend.xp, _SPARE_CHUNKS * min(budget, total))
+        return min(budget, free // _SPARE_CHUNKS)
     if backend.xp is np or total <= _SURE_TO_FIT:
         return budget
     return min(budget, residence.free_bytes(backend.xp) // 2)
 
 
 def _send_whole(cupy: Module, work: Work) -> Sequence[Array]:
-    """Host arrays in one block. Its kernels take too little time to be worth overlapping."""
+    """Host arrays in one chunk. Its kernels take too little time to be worth overlapping."""
     with current_lane(cupy) as lane:
         results = work.compute(*[lane.upload(value, dtype) for value, _, dtype in work.operands])
         return results if work.resident else [pinned.download(result) for result in results]
@@ -138,25 +138,25 @@ def run(backend: Backend, home: Module, batch: Shape, work: Work) -> Sequence[Ar
     outputs: list[Array] = []
     cores: list[int] = []
 
-    def targets(block: Block, results: Sequence[Array]) -> list[Array]:
+    def targets(chunk: Chunk, results: Sequence[Array]) -> list[Array]:
         if not outputs:
             shapes = itertools.chain(work.results, itertools.repeat(work.results[-1]))
             pairs = list(zip(shapes, results, strict=False))
             kinds = [(shape + x.shape[len(shape) :], x.dtype) for shape, x in pairs]
             cores.extend(x.ndim - len(shape) for shape, x in pairs)
-            spare = _SPARE_BLOCKS * min(budget, total)
+            spare = _SPARE_CHUNKS * min(budget, total)
             outputs.extend(_allocate(xp, home, work.resident, kinds, spare))
-        return [_part(output, block, core) for output, core in zip(outputs, cores, strict=True)]
+        return [_part(output, chunk, core) for output, core in zip(outputs, cores, strict=True)]
 
-    blocks = (
-        (block, [Operand(_part(x, block, core), core, dtype) for x, core, dtype in work.operands])
-        for block in split(batch, work.loads, budget, 1 if work.budget else _LEAST_ITEMS)
+    chunks = (
+        (chunk, [Operand(_part(x, chunk, core), core, dtype) for x, core, dtype in work.operands])
+        for chunk in split(batch, work.loads, budget, 1 if work.budget else _LEAST_ITEMS)
     )
     if streamed:
-        stream_blocks(xp, blocks, work.compute, targets)
+        stream_chunks(xp, chunks, work.compute, targets)
         return outputs
-    for block, operands in blocks:
+    for chunk, operands in chunks:
         results = work.compute(*[_stage(operand, xp) for operand in operands])
-        for target, result in zip(targets(block, results), results, strict=True):
+        for target, result in zip(targets(chunk, results), results, strict=True):
             target[...] = result
     return outputs
