@@ -153,7 +153,7 @@ def has_search(backend: CudaBackend, timing: Timing, dtype: np.dtype[Any]) -> bo
 
 def _codec_mismatch(backend: CudaBackend) -> str | None:
     """On two code blocks, with a tenth of the bits wrong."""
-    sent = Transmission(segments_of(size=3840, rate=0.25), coded_bits=16000, order=2)
+    sent = Transmission(segments_of(size=3848, rate=0.25), coded_bits=16000, order=2)
     schedule = schedule_of(sent, Coverage(), ITERATIONS, scale=None)
     rng = np.random.default_rng(0)
     payload = rng.integers(0, 256, (1, sent.segments.payload_bytes), np.uint8)
