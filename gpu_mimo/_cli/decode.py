@@ -203,9 +203,7 @@ def _with_parts(variables: Sequence[Variable]) -> list[Variable]:
 
 def run(args: argparse.Namespace) -> None:
     outputs.check_suffix(args.output)
-    for path in args.input:
-        if path.exists() and args.output.exists() and path.samefile(args.output):
-            raise ValueError(f"the output {args.output} would replace the input {path}")
+    options.check_outputs([args.output], args.input)
     with ExitStack() as resources:
         variables = inputs.open_all(args.input, resources, args.max_memory)
         recording = _recording(args, variables)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,17 @@ def destination(text: str) -> Path:
     if not path.parent.is_dir():
         raise argparse.ArgumentTypeError(f"the folder {path.parent} does not exist")
     return path
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:
+    """No output may be an input or another output, under any name or link."""
+    taken = [("input", path) for path in inputs]
+    for output in filter(None, outputs):
+        for role, path in taken:
+            both_exist = path.exists() and output.exists()
+            if path.samefile(output) if both_exist else path.resolve() == output.resolve():
+                raise ValueError(f"the output {output} would replace the {role} {path}")
+        taken.append(("output", output))
 
 
 def add_counts(parser: argparse.ArgumentParser, **defaults: int) -> None:

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from .. import nr
 from .._core.types import Array
 from .._files.atomic import replacing
-from .._files.samples import SAMPLE_TYPES, Source, open_samples
+from .._files.samples import SAMPLE_TYPES, Source, files_of, open_samples
 from . import cell, options, plots
 
 _CHUNK_SAMPLES = 1 << 22  # over all antennas: 32 MB at a time
@@ -204,6 +204,8 @@ def _cause(source: Source, slots: int, best_db: float) -> str:
 
 
 def run(args: argparse.Namespace) -> None:
+    inputs = [file for path in args.files for file in files_of(path)]
+    options.check_outputs([args.output, args.plot], inputs)
     receiver, grants = cell.receiver_and_grants(args)
     source = open_samples(args.files, args.sample_type, args.antennas)
     radio = _radio(args, source)

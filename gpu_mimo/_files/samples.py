@@ -135,6 +135,13 @@ def _sigmf(path: Path) -> Source:
     return Source(antennas, recording.sample_count, read, rate, frequency)
 
 
+def files_of(path: Path) -> list[Path]:
+    """All that may be read for the recording that it names."""
+    if path.suffix.lower() not in _SIGMF:
+        return [path]
+    return [path, *map(path.with_suffix, _SIGMF)]
+
+
 def open_samples(paths: Sequence[Path], sample_type: str | None, antennas: int) -> Source:
     """Several files are further antennas of one recording. Each raw one interleaves so many."""
     sources = [

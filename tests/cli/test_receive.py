@@ -147,3 +147,24 @@ def test_a_sigmf_rate_in_quotes_or_that_is_no_number(receive, sent, tmp_path, ra
         assert [block["ok"] for block in receive(meta, options=options)] == [True, True]
     else:
         assert "core:sample_rate" in receive(meta, options=options, fails=True)
+
+
+@pytest.mark.parametrize(
+    ("given", "flag", "output"),
+    [
+        ("slot.cf32", "-o", "slot.cf32"),
+        ("slot.cf32", "-o", "link.cf32"),
+        ("slot.cf32", "--plot", "link.png"),
+        ("slot.sigmf-meta", "-o", "slot.sigmf-data"),
+        ("slot.sigmf-data", "-o", "slot.sigmf-meta"),
+    ],
+)
+def test_no_output_replaces_a_recording(command, sent, tmp_path, given, flag, output):
+    for name in "slot.cf32", "slot.sigmf-data", "slot.sigmf-meta":
+        stored(sent.samples, "cf32").tofile(tmp_path / name)
+    (tmp_path / "link.cf32").hardlink_to(tmp_path / "slot.cf32")
+    (tmp_path / "link.png").symlink_to(tmp_path / "slot.cf32")
+    options = f"{CELL} {USERS} {RADIO} --antennas 4".split()
+    error = command("receive", tmp_path / given, *options, flag, tmp_path / output, fails=True)
+    assert "would replace the input" in error
+    assert (tmp_path / output).read_bytes() == stored(sent.samples, "cf32").tobytes()
