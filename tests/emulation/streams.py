@@ -1,6 +1,7 @@
 """The stand-in's streams and events."""
 
 import threading
+from types import SimpleNamespace
 
 from . import device_array
 from .device_array import current, recorded
@@ -14,6 +15,7 @@ class Stream:
     @recorded("cuda.Stream")
     def __init__(self, non_blocking=False):
         self.pending = []
+        self.is_replayed = False
         self.ptr = id(self)
         self.capturing = False
         """True, or "global" for the mode in which the thread may not allocate."""
@@ -42,6 +44,16 @@ class Stream:
     @recorded("cuda.Stream.is_capturing")
     def is_capturing(self):
         return bool(self.capturing)
+
+    def begin_capture(self):
+        """Here what is captured also runs at once, and only launches are replayed."""
+        self.capturing = self.is_replayed = True
+        self.captured = []
+
+    def end_capture(self):
+        self.capturing = self.is_replayed = False
+        launches = self.captured
+        return SimpleNamespace(launch=lambda: [launch() for launch in launches])
 
     @recorded("cuda.Stream.wait_event")
     def wait_event(self, event):

@@ -3,8 +3,12 @@
 import re
 import shlex
 
+import numpy as np
 import pytest
 from conftest import ROOT, require_package
+
+from gpu_mimo import nr
+from gpu_mimo._simulation import uplink
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -15,8 +19,11 @@ def test_code_runs(page, command, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("gpu_mimo._cli.bench._SECONDS", 0)
     names = {}
+    sent = uplink.send(np.random.default_rng(0), nr.Receiver([nr.User([0])], 4), 1, snr_db=25)
+    sent.samples.tofile("uplink.cf32")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M):
-        if language == "python" and "dask_cuda" not in code:  # that needs several GPUs
+        assert language in ("python", "sh", "csv"), "a block that nothing would run"
+        if language == "python":
             for package in re.findall(r"^(?:import|from) (torch|sionna|dask)", code, re.M):
                 require_package(package)
             if "import cupy" in code:
@@ -30,5 +37,9 @@ def test_code_runs(page, command, tmp_path, monkeypatch, request):
 
 @each_page
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles]
