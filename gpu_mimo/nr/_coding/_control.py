@@ -1,4 +1,4 @@
-"""Decodes uplink control information (UCI), and detects when it was not sent (DTX).
+"""Codes and decodes uplink control information (UCI), and detects when it was not sent (DTX).
 
 Up to 11 bits are found by trying them all: TS 38.212 section 5.3.3. Longer messages are polar
 coded. Either way the likeliest message has two rivals: the next likeliest, and DTX, in which the
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from .._standard._polar import LEAST_BITS, code_blocks, polar_code
+from .._standard._polar import LEAST_BITS, code_blocks, polar_code, polar_encoded
 from . import _polar_decoder
 
 MOST_SHORT_BITS = LEAST_BITS - 1
@@ -79,6 +79,19 @@ def descrambling(signs: Array, field: Field) -> Array:
     if field.padded_bits == 1:
         by_symbol[:, 1] = by_symbol[:, 0]
     return by_symbol.ravel()
+
+
+def encode(message: Array, field: Field, length: int) -> Array:
+    """So many coded bits, before scrambling."""
+    if field.bits <= MOST_SHORT_BITS:
+        return np.resize(message @ generator(field) % 2 | placeholders(field), length)
+    blocks = code_blocks(field.bits, length)
+    parts = np.pad(message, (field.bits % blocks, 0)).reshape(blocks, -1)
+    code = polar_code(parts.shape[1], length // blocks)
+    if code is None:
+        raise ValueError(f"{field.bits} bits of control information do not fit {length} coded bits")
+    coded = np.concatenate([polar_encoded(code, part) for part in parts])
+    return np.pad(coded, (0, length % blocks))
 
 
 def _odds_over_dtx(llrs: Array, coded: Array, bits: int) -> Array:

@@ -25,6 +25,8 @@ class Pattern(NamedTuple):
     elements_in_block: tuple[int, ...] | None = None
     """See ``Payloads``."""
     is_precoded: bool = False
+    first_hop: int = 0
+    """Its symbols; 0 without frequency hopping."""
 
 
 class Share(NamedTuple):
@@ -149,14 +151,21 @@ def plan_of(grant: Grant, share: Share, first_try: FirstTry | None = None) -> Pl
     layout = None
     elements = share.elements
     if grant.uci is not None:
-        if share.pattern.elements_in_block is None:
+        elements_in_block = share.pattern.elements_in_block
+        if elements_in_block is None:
             raise ValueError(
                 "this slot was pickled before slots kept what uci needs; receive it anew"
             )
         data_bits = segments.blocks * segments.padded_bits if segments else 0
+        pattern = share.pattern
         layout = layout_of(
             Payloads(
-                grant.uci, share.pattern.elements_in_block, share.blocks, data_bits, rate * order
+                grant.uci,
+                elements_in_block,
+                share.blocks,
+                data_bits,
+                rate * order,
+                pattern.first_hop,
             )
         )
         elements = layout.elements_of("data")

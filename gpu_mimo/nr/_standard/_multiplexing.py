@@ -30,6 +30,8 @@ class Payloads(NamedTuple):
     """Of all code blocks, with their CRCs and filler bits."""
     symbol_bits: float
     """The rate times the bits per symbol."""
+    first_hop: int = 0
+    """Its symbols; 0 without frequency hopping."""
 
 
 class SymbolUse(NamedTuple):
@@ -122,22 +124,40 @@ def _less(room: list[int], taken: list[int]) -> list[int]:
     return [free - count for free, count in zip(room, taken, strict=True)]
 
 
+class _Hop:
+    """By symbol: the elements that each kind may take."""
+
+    def __init__(self, elements_in_block: tuple[int, ...], blocks: int) -> None:
+        self.elements = [blocks * count for count in elements_in_block]
+        self.usable = [count * (count == BLOCK * blocks) for count in self.elements]
+        first_dmrs = self.usable.index(0)
+        self.after_dmrs = [0] * first_dmrs + self.usable[first_dmrs:]
+
+    def filled(self, counts: _Counts, punctures: bool) -> list[SymbolUse]:
+        reserved = _shared_out(counts.reserved if punctures else counts.ack, self.after_dmrs)
+        ack = _shared_out(counts.ack, reserved)
+        unreserved = _less(self.usable, reserved)
+        csi1 = _shared_out(counts.csi1, unreserved)
+        csi2 = _shared_out(counts.csi2, _less(self.usable if punctures else unreserved, csi1))
+        return [*map(SymbolUse, self.elements, reserved, ack, csi1, csi2)]
+
+
 @lru_cache(maxsize=256)
 def layout_of(payloads: Payloads) -> Layout:
-    elements = [payloads.blocks * count for count in payloads.elements_in_block]
-    is_dmrs = [count < BLOCK for count in payloads.elements_in_block]
-    usable = [0 if dmrs else count for count, dmrs in zip(elements, is_dmrs, strict=True)]
-    first_dmrs = is_dmrs.index(True)
-    after_dmrs = [0] * first_dmrs + usable[first_dmrs:]
-    counts = _counts(payloads, sum(usable), sum(after_dmrs))
+    by_symbol = payloads.elements_in_block
+    whole = _Hop(by_symbol, payloads.blocks)
+    counts = _counts(payloads, sum(whole.usable), sum(whole.after_dmrs))
     punctures = payloads.uci.ack_bits <= _PUNCTURING_BITS
-
-    reserved = _shared_out(counts.reserved if punctures else counts.ack, after_dmrs)
-    ack = _shared_out(counts.ack, reserved)
-    unreserved = _less(usable, reserved)
-    csi1 = _shared_out(counts.csi1, unreserved)
-    csi2 = _shared_out(counts.csi2, _less(usable if punctures else unreserved, csi1))
-    return Layout(tuple(map(SymbolUse, elements, reserved, ack, csi1, csi2)), punctures)
+    if not payloads.first_hop:
+        return Layout(tuple(whole.filled(counts, punctures)), punctures)
+    if not payloads.data_bits:
+        raise ValueError("control information without data is not supported with second_hop")
+    # The first hop takes the smaller half of each kind.
+    first = _Hop(by_symbol[: payloads.first_hop], payloads.blocks)
+    second = _Hop(by_symbol[payloads.first_hop :], payloads.blocks)
+    uses = first.filled(_Counts(*(count // 2 for count in counts)), punctures)
+    uses += second.filled(_Counts(*(count - count // 2 for count in counts)), punctures)
+    return Layout(tuple(uses), punctures)
 
 
 def _evenly(free: Array, count: int) -> Array:

@@ -123,3 +123,15 @@ def crc_weights(polynomial: int, count: int) -> Array:
         doubled = weights[-1] << 1
         weights.append(min(doubled, doubled ^ polynomial))
     return np.array(weights[::-1])
+
+
+def polar_encoded(code: PolarCode, message: Array) -> Array:
+    polynomial = crc_for(len(message))
+    crc = np.bitwise_xor.reduce(
+        crc_weights(polynomial, len(code.message))[: len(message)] * message
+    )
+    inputs = np.zeros(code.length, np.uint8)
+    inputs[code.message] = [*message, *(crc >> np.arange(polynomial.bit_length() - 1)[::-1] & 1)]
+    parities = [inputs[n % PARITY_PERIOD : n : PARITY_PERIOD].sum() % 2 for n in code.parity]
+    inputs[code.parity] = parities
+    return transformed(inputs)[code.sent]
