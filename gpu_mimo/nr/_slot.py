@@ -14,19 +14,14 @@ from .._backends.placement import Placement, Request
 from .._core import residence
 from .._core.arrays import Origin, module_of, move, ready
 from .._core.constants import constant
-from .._core.constellation import Constellation
-from .._core.estimates import Estimates, demap
+from .._core.estimates import Estimates
 from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Module, Shape
 from .._result import BITS, QUANTIZED, check_scale, once, scope_for
 from . import _slot_decoding, _upgrades
-from ._backends import kernels_for
 from ._coding._plan import Pattern, shares_of
-from ._cuda.ldpc import CudaCodec
-from ._cuda.slot_decoder import CudaSlotDecoder
 from ._equalization._equalizer import interpolate
 from ._setup._link import Codeword, Reception
-from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
 from ._transport import parse_iterations
 from ._transport_block import TransportBlock
@@ -57,11 +52,6 @@ def _by_modulation(codewords: Sequence[Codeword]) -> list[list[Codeword]]:
     for codeword in codewords:
         by_modulation.setdefault(codeword.modulation, []).append(codeword)
     return list(by_modulation.values())
-
-
-def _quarter_turns(count: int, dtype: np.dtype[Any]) -> Array:
-    """What takes successive symbols of pi/2-BPSK to plain BPSK."""
-    return np.resize(np.array([1, -1j], dtype), count)
 
 
 class Slot:
@@ -194,15 +184,9 @@ class Slot:
     def _demapping(
         self, home: Module, dtype: np.dtype[Any], scale: float, cohort: _Cohort
     ) -> Array:
-        estimates = cohort.estimates
         modulation = cohort.codewords[0].modulation
-        if modulation == HALF_PI_BPSK:
-            symbols = estimates.symbols
-            turns = constant(module_of(symbols), _quarter_turns, symbols.shape[1], symbols.dtype)
-            estimates = estimates._replace(symbols=symbols * turns)
-            modulation = "bpsk"
-        constellation = Constellation.of(modulation)
-        return demap(self._placement.backend, home, estimates, constellation, dtype, scale)
+        backend = self._placement.backend
+        return _slot_decoding.demapped(backend, home, cohort.estimates, modulation, dtype, scale)
 
     def _demapped(self, dtype: np.dtype[Any], scale: float = 1.0) -> ByUser:
         home = np if self._origin.device is None else self._placement.backend.xp
@@ -229,22 +213,14 @@ class Slot:
         shares = shares_of(self._codewords, self._found.noise_power.shape[1], self._pattern)
         most = parse_iterations(iterations)
         with self._scope():
+            symbols = [self._found.symbols[:, each.symbols] for each in self._codewords]
+            deviations = [self._found.deviation[:, each.symbols] for each in self._codewords]
+            origin = self._origin
+            backend = self._placement.backend
+            decoder = _slot_decoding.decoder_of(backend, origin, shares, symbols, deviations)
             return _slot_decoding.decode(
-                self._decoder(), self._origin, self._batch, shares, grants, previous, most
+                decoder, origin, self._batch, shares, grants, previous, most
             )
-
-    def _decoder(self) -> _slot_decoding.SlotDecoder:
-        found = self._found
-        slots = len(found.symbols)
-        backend = self._placement.backend
-        codec = kernels_for(backend).codec()
-        if isinstance(codec, CudaCodec) and slots:
-            firsts = [codeword.symbols.start for codeword in self._codewords]
-            return CudaSlotDecoder(codec, self._origin.xp, found.symbols, found.deviation, firsts)
-        real = np.finfo(found.symbols.dtype).dtype
-        llrs = self._by_user(partial(self._demapping, module_of(found.symbols), real, 1.0))
-        rows = [move(each, np).reshape(slots, each.shape[-1]) for each in llrs]
-        return partial(_slot_decoding.decode_on_host, backend, rows)
 
     def _variance(self, cohort: _Cohort) -> Array:
         estimates = cohort.estimates

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 
 from .._backends.placement import Request
-from .._core.arrays import Origin, module_of, move
+from .._core.arrays import Origin, module_of, move, ready
 from .._core.backend import Backend
-from .._core.types import Array, Shape
+from .._core.constants import constant
+from .._core.constellation import Constellation
+from .._core.estimates import Estimates, demap
+from .._core.types import Array, Module, Shape
 from . import _transport_batches
+from ._backends import kernels_for
 from ._coding import _control
 from ._coding._demultiplexing import descrambled
 from ._coding._plan import Assignment, Finding, FirstTry, Plan, Share, plan_of, rate_of
 from ._coding._schedule import Coverage, Decoded, Progress, Schedule, schedule_of
+from ._cuda.ldpc import CudaCodec
+from ._cuda.slot_decoder import CudaSlotDecoder
+from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
 from ._transport import TransportCode
 from ._transport_block import (
@@ -88,6 +95,55 @@ def decode_on_host(
             own_part = Decoded(*(field[index * slots :][:slots] for field in decoded))
             found[user] = found[user]._replace(decoded=own_part)
     return found
+
+
+def _quarter_turns(count: int, dtype: np.dtype[Any]) -> Array:
+    """What takes successive symbols of pi/2-BPSK to plain BPSK."""
+    return np.resize(np.array([1, -1j], dtype), count)
+
+
+def demapped(
+    backend: Backend,
+    home: Module,
+    estimates: Estimates,
+    modulation: str,
+    dtype: np.dtype[Any],
+    scale: float = 1.0,
+) -> Array:
+    """As ``demap``, for rows that each begin with an even symbol of their codeword."""
+    if modulation == HALF_PI_BPSK:
+        symbols = estimates.symbols
+        turns = constant(module_of(symbols), _quarter_turns, symbols.shape[1], symbols.dtype)
+        estimates = estimates._replace(symbols=symbols * turns)
+        modulation = "bpsk"
+    return demap(backend, home, estimates, Constellation.of(modulation), dtype, scale)
+
+
+def _llrs(backend: Backend, share: Share, symbols: Array, deviation: Array) -> Array:
+    """(slot, bit) on the host. Rows of about a resource block's symbols let threads share them."""
+    xp = module_of(symbols)
+    shape = (len(symbols) * share.blocks, symbols.shape[1] // share.blocks)
+    lost = constant(xp, np.zeros, shape[0], bool)
+    estimates = Estimates(
+        ready(symbols).reshape(shape), lost, ready(deviation).reshape(shape), True
+    )
+    llrs = demapped(backend, xp, estimates, share.modulation, symbols.real.dtype)
+    return move(llrs, np).reshape(len(symbols), symbols.shape[1] * llrs.shape[-1])
+
+
+def decoder_of(
+    backend: Backend,
+    origin: Origin,
+    shares: Sequence[Share],
+    symbols: Sequence[Array],
+    deviations: Sequence[Array],
+) -> SlotDecoder:
+    """From each user's equalized ``(slot, symbol)``, in the codeword's order."""
+    codec = kernels_for(backend).codec()
+    if isinstance(codec, CudaCodec) and len(symbols[0]):
+        return CudaSlotDecoder(codec, origin.xp, symbols, deviations)
+    llrs = [_llrs(backend, *each) for each in zip(shares, symbols, deviations, strict=True)]
+    return partial(decode_on_host, backend, llrs)
 
 
 def _assignment(plan: Plan, earlier: History | None, iterations: int) -> Assignment:

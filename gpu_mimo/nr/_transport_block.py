@@ -56,7 +56,14 @@ class TransportBlock:
         payload: ``(..., size // 8)``, uint8, with the first bit most significant. Where it is not
             ``ok`` it is the decoder's best guess.
         ack, csi1, csi2: Each a ``Control``, or None if the grant had no such bits.
+        sinr_db, power_db, delay, frequency_offset: From ``Cell.decode``, and otherwise None. The
+            power is that of the user's data at an antenna, and the others are as for a ``Slot``.
     """
+
+    sinr_db: Array | None = None
+    power_db: Array | None = None
+    delay: Array | None = None
+    frequency_offset: Array | None = None
 
     def __init__(
         self,

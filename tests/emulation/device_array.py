@@ -205,11 +205,12 @@ class ndarray:
     @property
     def data(self):
         """Notes the address, so that a launch can find the array from a pointer in a struct."""
-        if not self._data.flags.c_contiguous:
-            raise ValueError("a pointer to an array that is not contiguous")
-        address = unwrap(self).ctypes.data
+        data = unwrap(self)
+        if data.ndim and data.shape[-1] > 1 and data.strides[-1] != data.itemsize:
+            raise ValueError("a pointer to an array whose rows are not contiguous")
+        address = data.ctypes.data
         if self.size:
-            machine.pointed_to[address] = self._data
+            machine.pointed_to[address] = data
         return SimpleNamespace(ptr=address)
 
     def __array__(self, *args, **kwargs):

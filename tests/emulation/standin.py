@@ -6,11 +6,13 @@ touched while a copy is in flight, and memory that streams share with no order b
 Fresh memory holds NaN.
 """
 
+import ctypes
 import re
 import sys
 import threading
 import weakref
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
@@ -153,11 +155,17 @@ def _argument(value, kind, position):
     return data.reshape(-1)
 
 
+def _span_of(array):
+    """Its bytes from the first to the last, with any gaps between its rows."""
+    first, beyond = np.lib.array_utils.byte_bounds(array)
+    return np.frombuffer((ctypes.c_char * (beyond - first)).from_address(first), np.uint8)
+
+
 def _pointers_in_structs(values, kinds):
     """Each is (argument, offset in bytes, the array that it points to)."""
     known = device_array.machine.pointed_to
     return [
-        (position, 8 * n, known[word].reshape(-1))
+        (position, 8 * n, _span_of(known[word]))
         for position, (value, kind) in enumerate(zip(values, kinds, strict=True))
         if kind[0] == "s" and value.nbytes % 8 == 0
         for n, word in enumerate(value.view(np.uint64).tolist())
@@ -201,9 +209,11 @@ class RawModule:
             machine.launches.append((name, current.device, get_current_stream()))
             machine.log.append(("launch", get_current_stream()))
             pointers = _pointers_in_structs(values, kinds)
-            compiler.launch(
-                self.code, self.options, name, blocks, threads, values, machine.sanitizer, pointers
-            )
+            arguments = (name, blocks, threads, values, machine.sanitizer, pointers)
+            run = partial(compiler.launch, self.code, self.options, *arguments)
+            run()
+            if get_current_stream().is_replayed:
+                get_current_stream().captured.append(run)
 
         return launch
 

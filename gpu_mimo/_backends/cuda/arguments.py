@@ -22,7 +22,7 @@ def divisor_words(value: int) -> tuple[int, int, int]:
 
 
 def address_of(array: Array | None) -> int:
-    """For a pointer in a struct. The caller keeps the contiguous ``array`` until the launch."""
+    """For a pointer in a struct. The caller keeps the ``array`` until the launch."""
     return 0 if array is None else array.data.ptr
 
 

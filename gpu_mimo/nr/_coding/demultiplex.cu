@@ -11,11 +11,14 @@ struct SymbolUse {
 // One user's, packed by _cuda/slot_decoder.py.
 struct Codeword {
     double spacing, over_spacing;
+    const Cx* equalized;
+    const DEVIATION* deviation;
     float* data;
     Real* control[kinds - 1];
     int first_block;  // of the launch. After the last user it is beyond any
     Divisor slot_blocks, layers;
-    int first_symbol, symbols, order;
+    int pitch;  // of `equalized` and `deviation`, from slot to slot
+    int symbols, order;
     unsigned seed;
     int lengths[kinds];           // in bits
     int placeholder_bits[kinds];  // the message's 1 or 2, if its code has placeholders
@@ -122,11 +125,8 @@ struct SoftSymbol {
     }
 };
 
-// `symbols` and `deviation` have `pitch` entries for each slot.
 extern "C" __global__ void __launch_bounds__(THREADS)
-    demultiplex(const Codewords codewords, const Cx* __restrict__ symbols,
-                const DEVIATION* __restrict__ deviation, int pitch,
-                const unsigned* __restrict__ gold_jumps) {
+    demultiplex(const Codewords codewords, const unsigned* __restrict__ gold_jumps) {
     constexpr int most_order = 10;
     __shared__ unsigned scrambling[THREADS / 32 * most_order + 1];
     int user = 0;
@@ -138,10 +138,9 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     const int first =
         (blockIdx.x - codeword.first_block - slot * codeword.slot_blocks.value) * THREADS;
     const int symbol = first + threadIdx.x;
-    const Offset place =
-        Offset(slot) * pitch + codeword.first_symbol + least(symbol, codeword.symbols - 1);
-    const Cx z = symbols[place];
-    const DEVIATION both = deviation[place];
+    const Offset place = Offset(slot) * codeword.pitch + least(symbol, codeword.symbols - 1);
+    const Cx z = codeword.equalized[place];
+    const DEVIATION both = codeword.deviation[place];
     if (threadIdx.x <= THREADS / 32 * order)
         scrambling[threadIdx.x] =
             gold_word(codeword.seed, gold_jumps + 2 * (first / 32 * order + threadIdx.x));

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backends.cuda.arguments import DIVISOR, address_of, by_value, divisor_words
 from ..._backends.cuda.tiling import ceil_div
-from ..._core.arrays import move, ready
+from ..._core.arrays import move
 from ..._core.constants import constant
 from ..._core.constellation import spacing
 from ..._core.types import Array, Module
@@ -31,12 +31,14 @@ _UNUSED_SYMBOL = SymbolUse(0, 0, 0, 0, 0)
 _CODEWORD = struct(
     spacing="f8",
     over_spacing="f8",
+    equalized="u8",
+    deviation="u8",
     data="u8",
     control=("u8", len(CONTROLS)),
     first_block="i4",
     slot_blocks=DIVISOR,
     layers=DIVISOR,
-    **numbers("first_symbol symbols order seed"),
+    **numbers("pitch symbols order seed"),
     lengths=("i4", len(_KINDS)),
     placeholder_bits=("i4", len(_KINDS)),
     **numbers("has_control punctures"),
@@ -94,26 +96,21 @@ class CudaSlotDecoder:
     """Only a polar code waits for the device, since the host decodes it."""
 
     def __init__(
-        self,
-        codec: CudaCodec,
-        home: Module,
-        symbols: Array,
-        deviation: Array,
-        first_symbols: Sequence[int],
+        self, codec: CudaCodec, home: Module, symbols: Sequence[Array], deviations: Sequence[Array]
     ) -> None:
-        """The arrays are (slot, symbol), with each user's codeword from its first symbol on."""
+        """Each user's arrays are (slot, symbol). Their slots may lie apart, as parts of rows do."""
         self._codec = codec
         self._backend = codec.backend
         self._home = home
-        self._symbols = ready(move(symbols, codec.backend.xp))
-        self._deviation = ready(move(deviation, codec.backend.xp))
-        self._first_symbols = first_symbols
-        self._real = np.finfo(symbols.dtype).dtype
+        self._symbols = [move(each, codec.backend.xp) for each in symbols]
+        self._deviations = [move(each, codec.backend.xp) for each in deviations]
+        self._slots = len(symbols[0])
+        self._real = np.finfo(symbols[0].dtype).dtype
 
     def _demultiplexed(self, plans: Mapping[int, Plan]) -> dict[int, dict[str, Array]]:
         """Each user's LLRs, by kind."""
         cupy = self._backend.xp
-        slots, pitch = self._symbols.shape
+        slots = self._slots
         codewords = np.zeros(MOST_USERS, _CODEWORD)
         codewords["first_block"] = BEYOND_ANY
         found = {}
@@ -133,19 +130,18 @@ class CudaSlotDecoder:
                 data=address_of(llrs.get("data")),
                 control=[address_of(llrs.get(kind)) for kind in CONTROLS],
                 first_block=blocks,
-                first_symbol=self._first_symbols[user],
+                equalized=address_of(self._symbols[user]),
+                deviation=address_of(self._deviations[user]),
+                pitch=self._symbols[user].strides[0] // self._symbols[user].itemsize,
             )
             blocks += slots * ceil_div(fields["symbols"], programs.THREADS)
         launch(
             self._backend,
-            programs.demultiplexing(self._deviation.dtype),
+            programs.demultiplexing(self._deviations[0].dtype),
             "demultiplex",
             blocks,
             programs.THREADS,
             codewords=by_value(codewords),
-            symbols=self._symbols,
-            deviation=self._deviation,
-            pitch=np.int32(pitch),
             gold_jumps=constant(cupy, gold_jumps, _MOST_CODEWORD_BITS),
         )
         return found
@@ -153,7 +149,7 @@ class CudaSlotDecoder:
     def _controls(self, wanted: Sequence[tuple[Array, Field]]) -> list[tuple[Array, Array]]:
         """The message and the margin of each field's LLRs."""
         cupy = self._backend.xp
-        slots = len(self._symbols)
+        slots = self._slots
         found: dict[int, tuple[Array, Array]] = {}
         fields = np.zeros(programs.MOST_FIELDS, _FIELD)
         for index, (llrs, field) in enumerate(wanted):
@@ -186,6 +182,13 @@ class CudaSlotDecoder:
         ]
 
     def __call__(self, assignments: Mapping[int, Assignment]) -> dict[int, Finding]:
+        pairs = [*assignments.items()]
+        found = {}
+        for first in range(0, len(pairs), MOST_USERS):
+            found.update(self._together(dict(pairs[first : first + MOST_USERS])))
+        return found
+
+    def _together(self, assignments: Mapping[int, Assignment]) -> dict[int, Finding]:
         cupy = self._backend.xp
         llrs = self._demultiplexed({user: each.plan for user, each in assignments.items()})
         codewords = {
