@@ -17,7 +17,7 @@ from ._channel_estimation import (
     _time_interpolation,
 )
 from ._channel_estimation._pdp_fit import Fit
-from ._equalization import _despreading, _equalizer
+from ._equalization import _despreading, _dropouts, _equalizer
 from ._equalization._equalizer import EqualizerInput
 from ._noise_estimation import _antennas, _irc
 from ._phase_tracking import _cpe, _gain
@@ -61,7 +61,7 @@ class ArrayStages:
     def _noise_weights(self, residuals: Array, independent: Array) -> tuple[Array, Array]:
         return _antennas.noise_weights(residuals, independent)
 
-    def _power_sums(self, residuals: Array) -> shrinkage.PowerSums:
+    def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
         return shrinkage.power_sums(residuals)
 
     def estimate_noise(self) -> None:
@@ -80,7 +80,7 @@ class ArrayStages:
         if xp is not np or unequal.any():
             unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
             values *= weights[:, None, None]
-        sums = self._power_sums(values)
+        sums = self.power_sums(values)
         by_prb = xp.take(in_window, xp.asarray(link.windows.places), axis=1)
         moments = shrinkage.judge(sums, values.shape[2], by_prb)
         total = sums.trace if unweighted is None else unweighted
@@ -123,8 +123,22 @@ class ArrayStages:
             coloured=self.noise.coloured,
         )
 
+    def _equalized(
+        self, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
+    ) -> Detected:
+        return _equalizer.equalize(self.backend, inputs, rows, spec, weights)
+
+    def detected_in(
+        self, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
+    ) -> Detected:
+        """The grid's symbols ``rows``; see ``_equalizer.equalize``."""
+        detected = self._equalized(inputs, rows, spec, weights)
+        if self.backend.xp is np:
+            _dropouts.detect_around(self.backend, inputs, rows, spec, weights, detected)
+        return detected
+
     def _detected(self, spec: Spec, weights: Array) -> Detected:
-        return _equalizer.equalize(self.backend, self.link, self.input, spec, weights)
+        return self.detected_in(self.input, self.link.allocation.data_symbols, spec, weights)
 
     def equalize(self) -> None:
         self.weights = self.estimate.weights
@@ -170,6 +184,16 @@ class ArrayStages:
 
     def receive(self) -> Reception:
         _chain.run(self, self.link)
+        return self._reception(self.noise.power)
+
+    def resume(self, detected: Detected) -> Reception:
+        """After ``_chain.estimate``, with what another equalizer ``detected``."""
+        self.detected = detected
+        self.weights = self.estimate.weights
+        _chain.correct(self, self.link)
+        return self._reception(self.residuals.power)
+
+    def _reception(self, noise_power: Array) -> Reception:
         estimate = self.estimate
         data_scale = self.pilots.peak[:, None] ** 2 * self.link.allocation.despreading_gain
         return Reception(
@@ -177,7 +201,7 @@ class ArrayStages:
             deviation=self.deviation,
             channel=estimate.channel,
             weights=_turned(self.weights, self.track.phases * self.is_tracked[:, None]),
-            noise_power=self.noise.power * data_scale,
+            noise_power=noise_power * data_scale,
             delay=estimate.delay,
             delay_spread=estimate.delay_spread,
             offset=estimate.offset + self.track.slope * self.is_tracked,

@@ -64,12 +64,12 @@ class Kernels:
         """``samples (antenna, time)``, of which only a ``span`` may be needed."""
         return nullcontext(Recording(samples))
 
-    def _stages(self, link: Link) -> type[ArrayStages]:
+    def stages(self, link: Link) -> type[ArrayStages]:
         return ArrayStages
 
     def route(self, link: Link, form: GridForm) -> Route:
         on_host = self.backend.xp is np
-        stages = partial(self._stages(link), self.backend, link)
+        stages = partial(self.stages(link), self.backend, link)
 
         def receive(grids: Array, sequences: Array) -> Reception:
             with np.errstate(all="ignore"), serial_blas() if on_host else nullcontext():
@@ -94,7 +94,7 @@ class _NativeKernels(Kernels):
             return super().opened(samples, timing, span)
         return nullcontext(NativeRecording(self.backend, samples))
 
-    def _stages(self, link: Link) -> type[ArrayStages]:
+    def stages(self, link: Link) -> type[ArrayStages]:
         return NativeStages if len(link.allocation.occasions) <= MOST_OCCASIONS else ArrayStages
 
     def codec(self) -> Codec:

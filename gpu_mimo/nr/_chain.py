@@ -50,7 +50,7 @@ class Stages(Protocol):
         """Against the EVM. It leaves the symbols in the codewords' order."""
 
 
-def run(stages: Stages, link: Link) -> None:
+def estimate(stages: Stages, link: Link) -> None:
     stages.estimate_pilots()
     stages.fit_pdp()
     stages.estimate_noise()
@@ -61,8 +61,9 @@ def run(stages: Stages, link: Link) -> None:
         stages.estimate_noise()
     stages.smooth()
     stages.interpolate_in_time()
-    stages.whiten()
-    stages.equalize()
+
+
+def correct(stages: Stages, link: Link) -> None:
     if link.allocation.is_precoded:
         stages.despread()
     stages.correct_gain()
@@ -70,3 +71,11 @@ def run(stages: Stages, link: Link) -> None:
     if link.method.orders:  # a nonlinear method needs the right phase before it decides anything
         stages.detect()
     stages.check_variances()
+
+
+def run(stages: Stages, link: Link) -> None:
+    """A cell runs the two halves itself, about one equalizer for allocations that overlap."""
+    estimate(stages, link)
+    stages.whiten()
+    stages.equalize()
+    correct(stages, link)

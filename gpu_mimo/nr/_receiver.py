@@ -40,7 +40,7 @@ from ._synchronization._timing import check_samples
 from ._synchronization._tuner import Tuning
 from ._transport import TransportCode
 
-_LAST_CARRIER_START = 2199  # offsetToCarrier of TS 38.331
+LAST_CARRIER_START = 2199  # offsetToCarrier of TS 38.331
 _OVER_A_FRAME = 10.5e-3  # seconds, from which a recording may hold a slot's number twice
 
 
@@ -76,7 +76,7 @@ def _link_of(settings: Settings) -> Link:
     return Link(settings.users, allocation, method, settings.reject_interference)
 
 
-_known_link = lru_cache(maxsize=256)(_link_of)  # a scheduler makes a receiver for each grant
+known_link = lru_cache(maxsize=256)(_link_of)  # a scheduler makes a receiver for each grant
 
 
 def _erased_unless(found: Array, reception: Reception) -> Reception:
@@ -167,7 +167,7 @@ class Receiver:
             carrier_prbs=whole_number(
                 "carrier_prbs, which holds the allocation,", carrier, first + prbs
             ),
-            carrier_start=whole_number("carrier_start", carrier_start, 0, _LAST_CARRIER_START),
+            carrier_start=whole_number("carrier_start", carrier_start, 0, LAST_CARRIER_START),
             symbol_start=start,
             symbol_count=whole_number("symbol_count", count, 1, length - start),
             spacing_khz=15 << numerology(spacing_khz),
@@ -181,7 +181,7 @@ class Receiver:
 
     def _configure(self, settings: Settings) -> None:
         self._settings = settings
-        self._link = _known_link(settings) if settings.sequences is None else _link_of(settings)
+        self._link = known_link(settings) if settings.sequences is None else _link_of(settings)
         self._pattern = Pattern(
             self._link.allocation.elements_in_block, settings.transform_precoding
         )

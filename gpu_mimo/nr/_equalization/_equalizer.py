@@ -48,13 +48,13 @@ def interpolate(known: Array, weights: Array) -> Array:
 
 
 def _in_white_noise(
-    backend: Backend, link: Link, inputs: EqualizerInput, blocks: slice
+    backend: Backend, inputs: EqualizerInput, rows: Array, blocks: slice
 ) -> tuple[Array, Array]:
     """The channel at the DMRS and the data of these blocks, weighted and whitened."""
     xp = backend.xp
     band = slice(BLOCK * blocks.start, BLOCK * blocks.stop)
     channel = inputs.channel[:, band]
-    received = inputs.grid[:, xp.asarray(link.allocation.data_symbols), band]
+    received = inputs.grid[:, xp.asarray(rows), band]
     if inputs.antenna_weights is not None:
         weights = inputs.antenna_weights[:, None, None]
         channel = channel * weights[:, None]
@@ -69,17 +69,17 @@ def _in_white_noise(
 
 
 def equalize(
-    backend: Backend, link: Link, inputs: EqualizerInput, spec: Spec, weights: Array
+    backend: Backend, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
 ) -> Detected:
-    """With the channel at each symbol given by ``weights (slot, symbol, DMRS, layer)``."""
+    """The grid's symbols ``rows``, by the channel's ``weights (slot, symbol, DMRS, layer)``."""
     xp = backend.xp
-    weights = xp.take(weights, xp.asarray(link.allocation.data_symbols), axis=1)
-    count = len(link.allocation.blocks)
+    weights = xp.take(weights, xp.asarray(rows), axis=1)
+    count = inputs.sigma.shape[-1] // BLOCK
     channel_bytes = inputs.sigma.size * spec.antennas * spec.columns * spec.dtype.itemsize
     step = max(_HOST_BYTES * count // channel_bytes, 1) if xp is np else count
     parts = []
     for first in range(0, count, step):
-        known, received = _in_white_noise(backend, link, inputs, slice(first, first + step))
+        known, received = _in_white_noise(backend, inputs, rows, slice(first, first + step))
         sigma = ready(inputs.sigma[:, :, BLOCK * first : BLOCK * (first + step)])
         layout = layout_of(sigma.shape, ())
         channel = interpolate(known, weights)

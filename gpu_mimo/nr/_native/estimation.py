@@ -125,7 +125,7 @@ class NativeEstimation(ArrayStages):
         self._estimator.noise_weights(residuals, independent, weights, unequal)
         return weights, unequal
 
-    def _power_sums(self, residuals: Array) -> shrinkage.PowerSums:
+    def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
         shape = residuals.shape[:2]
         sums = shrinkage.PowerSums(np.empty(shape), np.empty(shape), np.empty(shape, np.int64))
         self._kernels.power_sums(*self._machine, residuals=residuals, **sums._asdict())

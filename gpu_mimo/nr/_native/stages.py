@@ -10,16 +10,20 @@ import numpy as np
 from ..._core.arrays import ready
 from ..._core.backend import Detected, Spec
 from ..._core.types import Array
+from .._equalization._equalizer import EqualizerInput
+from .._kernel_settings import MOST_LAYERS, MOST_OCCASIONS
 from .._phase_tracking import _cpe
 from .._variance_check import _evm
 from .estimation import NativeEstimation, indices
 
 
 class NativeStages(NativeEstimation):
-    def _detected(self, spec: Spec, weights: Array) -> Detected:
-        if spec.iterations:
-            return super()._detected(spec, weights)
-        shape = (*self.input.sigma.shape, self.link.layers)
+    def _equalized(
+        self, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
+    ) -> Detected:
+        if spec.iterations or spec.columns > MOST_LAYERS or weights.shape[2] > MOST_OCCASIONS:
+            return super()._equalized(inputs, rows, spec, weights)
+        shape = (*inputs.sigma.shape, spec.columns)
         detected = Detected(
             symbols=np.empty(shape, spec.dtype),
             lost=np.empty(shape[:-1], bool),
@@ -28,9 +32,9 @@ class NativeStages(NativeEstimation):
         self._kernels.equalize(
             *self._machine,
             plan=self.backend.plan(spec),
-            data_symbols=indices(self.link.allocation.data_symbols),
-            weights=ready(weights[:, self.link.allocation.data_symbols]),
-            **self.input._asdict(),
+            data_symbols=indices(rows),
+            weights=ready(weights[:, rows]),
+            **inputs._asdict(),
             **detected._asdict(),
         )
         return detected

@@ -19,7 +19,7 @@ from .._standard._allocation import BLOCK, pilot_pattern
 WINDOW = 8
 """Resource blocks. More would gain under 0.1 dB, and the cost of the fit grows with the cube."""
 WINDOW_STEP = 6
-"""Resource blocks from one window to the next. A window's outer blocks are estimated by its neighbours."""
+"""Resource blocks from one window to the next. Its neighbours estimate a window's outer ones."""
 MARGIN = (WINDOW - WINDOW_STEP) // 2
 """Resource blocks at each end of a window that are left to those neighbours."""
 PREFIX = 144 / 2048

@@ -36,7 +36,7 @@ _COARSE_PRBS = 16
 _COARSE_ANTENNAS = 2
 _COARSE_SYMBOLS = 2
 _SURE_ANTENNAS = 16
-"""If the coarse search is sure of a slot, so many are enough for its timing and for several DMRS' offset."""
+"""If the coarse search is sure of a slot, so many do for its timing, and several DMRS' CFO."""
 _KEPT_REFERENCES = 160  # a frame's slots at 120 kHz spacing, and a coarse one for each
 _HOPS = 8
 """To a symbol. The best window then misses the prefix by at most 3% of a symbol."""
