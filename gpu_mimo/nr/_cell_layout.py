@@ -1,0 +1,246 @@
+"""How a schedule lies in the grid: who shares an allocation, who overlaps, and who clashes."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from ._coding._plan import Pattern, Share
+from ._receiver import known_link
+from ._setup._link import Corner, Link
+from ._standard._allocation import BLOCK
+from ._standard._config import Dmrs, Settings, User
+from ._standard._pusch import Pusch
+
+MOST_LAYERS = 24
+"""On one resource element: the 12 ports of DMRS type 2, each under two scramblings."""
+
+
+class Carrier(NamedTuple):
+    """The arguments of a ``Cell`` that its allocations share."""
+
+    carrier_prbs: int
+    carrier_start: int
+    spacing_khz: int
+    extended_prefix: bool
+    method: str
+    iterations: int
+    reject_interference: bool
+
+    @property
+    def slot_length(self) -> int:
+        return 12 if self.extended_prefix else 14
+
+
+class Rectangle(NamedTuple):
+    """Neighbouring resource blocks of one hop, with their DMRS."""
+
+    prbs: range
+    symbols: range
+    dmrs: Dmrs
+    is_precoded: bool
+
+    @property
+    def corner(self) -> Corner:
+        return Corner(self.symbols.start, BLOCK * self.prbs.start)
+
+    def of(self, grid: Array) -> Array:
+        """Its part of the carrier's ``grid (symbol, subcarrier, ...)``, as a view."""
+        rows = slice(self.symbols.start, self.symbols.stop)
+        return grid[rows, BLOCK * self.prbs.start : BLOCK * self.prbs.stop]
+
+    def overlaps(self, other: Rectangle) -> bool:
+        return bool(common(self.prbs, other.prbs) and common(self.symbols, other.symbols))
+
+
+class Group(NamedTuple):
+    """Users who have the same rectangle, and so are estimated together."""
+
+    rectangle: Rectangle
+    users: tuple[int, ...]
+    link: Link
+
+
+class Placing(NamedTuple):
+    """Of one user."""
+
+    rectangles: tuple[Rectangle, ...]
+    share: Share
+    order: Array | None
+    """From its rectangles' elements, one rectangle after another, to the codeword's; or None."""
+
+
+def common(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))
+
+
+def runs_of(numbers: Iterable[int]) -> list[range]:
+    runs: list[range] = []
+    for number in numbers:
+        start = runs.pop().start if runs and runs[-1].stop == number else number
+        runs.append(range(start, number + 1))
+    return runs
+
+
+def link_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Link:
+    settings = Settings(
+        users=users,
+        prbs=len(rectangle.prbs),
+        dmrs=rectangle.dmrs,
+        prb_start=rectangle.prbs.start,
+        symbol_start=rectangle.symbols.start,
+        symbol_count=len(rectangle.symbols),
+        transform_precoding=rectangle.is_precoded,
+        **carrier._asdict(),
+    )
+    if rectangle.is_precoded and carrier.method not in ("zf", "mmse"):
+        settings = settings._replace(method="mmse", iterations=0)
+    return known_link(settings)
+
+
+def user_of(pusch: Pusch) -> User:
+    return _user(tuple(pusch.ports), pusch.modulation)
+
+
+_user = lru_cache(maxsize=256)(User)
+
+
+def _rectangles(carrier: Carrier, pusch: Pusch) -> list[Rectangle]:
+    assert pusch.dmrs is not None
+    start = pusch.symbol_start
+    stop = carrier.slot_length if pusch.symbol_count is None else start + pusch.symbol_count
+    if not start < stop <= carrier.slot_length:
+        raise ValueError(f"its symbols do not lie within the slot's {carrier.slot_length}")
+    runs = runs_of(pusch.prbs)
+    if pusch.second_hop is None:
+        return [
+            Rectangle(run, range(start, stop), pusch.dmrs, pusch.transform_precoding)
+            for run in runs
+        ]
+
+    middle = start + (stop - start) // 2
+    second = range(pusch.second_hop, pusch.second_hop + len(pusch.prbs))
+    found = []
+    for prbs, symbols in (runs[0], range(start, middle)), (second, range(middle, stop)):
+        own = [each for each in pusch.dmrs.symbols if (each < middle) == (symbols.start < middle)]
+        if not own:
+            raise ValueError(
+                f"its hop on symbols {symbols.start} to {symbols.stop - 1} has no DMRS"
+            )
+        dmrs = dataclasses.replace(pusch.dmrs, symbols=own)
+        found.append(Rectangle(prbs, symbols, dmrs, pusch.transform_precoding))
+    return found
+
+
+@lru_cache(maxsize=1024)
+def _placing(carrier: Carrier, pusch: Pusch) -> Placing:
+    rectangles = _rectangles(carrier, pusch)
+    last = max(each.prbs[-1] for each in rectangles)
+    if last >= carrier.carrier_prbs:
+        raise ValueError(f"its resource block {last} is beyond carrier_prbs={carrier.carrier_prbs}")
+    allocations = [link_of(carrier, each, (user_of(pusch),)).allocation for each in rectangles]
+    pattern = Pattern(allocations[0].elements_in_block, pusch.transform_precoding)
+    order = None
+    if pusch.second_hop is not None:
+        first, second = (each.elements_in_block for each in allocations)
+        pattern = Pattern(first + second, pusch.transform_precoding, first_hop=len(first))
+    elif len(rectangles) > 1:
+        symbols = np.concatenate([np.nonzero(each.is_data)[0] for each in allocations])
+        order = np.argsort(symbols, kind="stable").astype(np.int32)
+    elements = sum(each.data_elements for each in allocations)
+    share = Share(str(pusch.modulation), len(pusch.ports), len(pusch.prbs), elements, pattern)
+    return Placing(tuple(rectangles), share, order)
+
+
+def name_of(schedule: Sequence[Pusch], user: int) -> str:
+    return f"user {user} (RNTI {schedule[user].grant.rnti})"
+
+
+def layers_of(carrier: Carrier, schedule: Sequence[Pusch], placings: Sequence[Placing]) -> Array:
+    """(symbol, resource block): how many are sent."""
+    layers = np.zeros((carrier.slot_length, carrier.carrier_prbs), np.int16)
+    for pusch, placing in zip(schedule, placings, strict=True):
+        for prbs, symbols, *_ in placing.rectangles:
+            layers[symbols.start : symbols.stop, prbs.start : prbs.stop] += len(pusch.ports)
+    return layers
+
+
+def placings_of(carrier: Carrier, schedule: Sequence[Pusch]) -> list[Placing]:
+    """Raises if a user does not fit the carrier, or two cannot be told apart."""
+    placings = []
+    for user, pusch in enumerate(schedule):
+        try:
+            placings.append(_placing(carrier, pusch))
+        except ValueError as error:
+            raise ValueError(f"{name_of(schedule, user)}: {error}") from None
+    every = [(user, each) for user, placing in enumerate(placings) for each in placing.rectangles]
+    layers = layers_of(carrier, schedule, placings)
+    if layers.max(initial=0) > MOST_LAYERS:
+        raise ValueError(
+            f"resource block {layers.max(axis=0).argmax()} has {layers.max()} layers, and at most "
+            f"{MOST_LAYERS} can be told apart"
+        )
+    for (one, first), (other, second) in itertools.combinations(every, 2):
+        if first.overlaps(second) and (
+            clash := _clash(schedule[one], first, schedule[other], second)
+        ):
+            raise ValueError(
+                f"{name_of(schedule, one)} and {name_of(schedule, other)} clash on resource block "
+                f"{common(first.prbs, second.prbs).start}: {clash}"
+            )
+    return placings
+
+
+def _clash(one: Pusch, first: Rectangle, other: Pusch, second: Rectangle) -> str | None:
+    """Ports are the same signal if their symbols, sequence and cover in frequency are."""
+    mine = first.dmrs
+    theirs = second.dmrs
+    if not set(mine.symbols) & set(theirs.symbols):
+        return None
+    if (mine.type, mine.n_id, first.is_precoded) != (theirs.type, theirs.n_id, second.is_precoded):
+        return None
+    if first.is_precoded and first.prbs != second.prbs:  # whose sequences then differ
+        return None
+    if mine.n_scid != theirs.n_scid and not first.is_precoded:
+        return None
+    # A single DMRS symbol has no cover in time, so it cannot be told from either of a double one's.
+    period = 2 * (mine.type + 1) * min(mine.length, theirs.length)
+    for port, rival in itertools.product(one.ports, other.ports):
+        if port % period == rival % period:
+            ports = (
+                f"port {port}" if port == rival else f"ports {port} and {rival}, which are alike"
+            )
+            return f"they have {ports}, under the same n_id and n_scid"
+    return None
+
+
+def groups_of(
+    carrier: Carrier, schedule: Sequence[Pusch], placings: Sequence[Placing], users: Iterable[int]
+) -> list[Group]:
+    by_rectangle: dict[Rectangle, list[int]] = {}
+    for user in users:
+        for rectangle in placings[user].rectangles:
+            by_rectangle.setdefault(rectangle, []).append(user)
+    return [
+        Group(each, tuple(own), link_of(carrier, each, tuple(user_of(schedule[n]) for n in own)))
+        for each, own in by_rectangle.items()
+    ]
+
+
+def clusters_of(groups: Sequence[Group]) -> list[list[Group]]:
+    """Those that overlap, directly or through others."""
+    clusters: list[list[Group]] = []
+    for group in groups:
+        joined = [group]
+        for cluster in clusters.copy():
+            if any(group.rectangle.overlaps(each.rectangle) for each in cluster):
+                clusters = [each for each in clusters if each is not cluster]
+                joined = cluster + joined
+        clusters.append(joined)
+    return clusters
