@@ -15,6 +15,7 @@ TIMES = [
     "gradients.py --only speed",
     "priors.py --only speed",
     "../examples/sionna_link.py",
+    "cell.py --only speed",
     "coded.py",
     "decoder.py",
     "scaling.py",
@@ -24,6 +25,7 @@ ERROR_RATES = [
     "receiver.py --only errors",
     "receiver.py --only interference",
     "receiver.py --only conformance",
+    "cell.py --only errors",
     "ordinary.py",
     "decoder_sweep.py",
 ]
