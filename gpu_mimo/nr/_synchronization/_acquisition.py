@@ -99,7 +99,7 @@ def _by_prefixes(
     Two partners together fit the pilots nearly as well there, so in noise the search can slip.
     """
     period = round(timing.size / (4 if reference.dmrs_type == 1 else 6))
-    starts = [start - period, start + period]
+    starts = [start, start - period, start + period]
     cuts = [prefix_cut(timing, reference, allocation.symbols, each) for each in starts]
     clarities = [clarity(prefixes, timing) for prefixes in _on_host(recording, cuts)]
     return starts[int(np.argmax(clarities))] if max(clarities) > _CLEAR_PREFIX else start
@@ -162,7 +162,8 @@ def acquire(
 
     band, prefixes = look(guess)
     is_ambiguous = wanted.start is None and reference.declared.all(axis=1).any()
-    if is_ambiguous and clarity(prefixes, timing) < _CLEAR_PREFIX:
+    is_extended = 4 * timing.prefixes.min() >= timing.size  # then a slip still meets some prefix
+    if is_ambiguous and (is_extended or clarity(prefixes, timing) < _CLEAR_PREFIX):
         better = _by_prefixes(recording, allocation, timing, reference, guess)
         if better != guess:
             guess = better

@@ -51,6 +51,8 @@ _LEAST_TRIALS = 32  # to a symbol: windows that differ are new chances, however 
 _BETTER_FIT = 1.05
 """A start that is wrong by a cover code's period has at most 0.9 of the right one's share."""
 _SURE_DEVIATIONS = 4.0
+_BEFORE_THE_ALIAS = 0.1
+"""Of a symbol. Both ports of a cover code fit as well a quarter or a sixth of one away."""
 _RIVAL = 0.25
 """Of the strongest path's share: another that counts. Side lobes have 0.05."""
 
@@ -325,7 +327,10 @@ def estimate_timing(
     ``band`` is (symbol, antenna, bin) on the host, from windows that ``timing`` gives that start.
     Its first symbols are those of the DMRS.
     """
-    reach = math.ceil(timing.prefixes.min() / timing.size / reference.lag_step)
+    either_way = timing.prefixes.min() / timing.size
+    if reference.declared.all(axis=1).any():
+        either_way = min(either_way, _BEFORE_THE_ALIAS)
+    reach = math.ceil(either_way / reference.lag_step)
     earliest = timing.advance / timing.size - (reach + 1) * reference.lag_step
     lags = Lags(earliest, reference.lag_step, 2 * reach + 3)
     table = steering(reference.dmrs_type, reference.blocks, lags, band.dtype)

@@ -74,7 +74,10 @@ class Timing:
         slot: int,
         subcarriers: int,
         extended: bool,
+        clock_error: float = 0.0,
     ) -> None:
+        self.clock_error = clock_error
+        """The share by which a sample lasts longer than it should."""
         spacing = 1e3 * spacing_khz
         self.size = _fft_size(sample_rate, spacing, subcarriers, extended)
         self.rate = self.size * spacing
@@ -131,4 +134,8 @@ def grid_cut(
     by_bin = np.exp(2j * np.pi * bins * timing.advance / timing.size)
     by_symbol = timing.corrections[symbols] * np.exp(turn * firsts - 1j * step * symbols)
     taper = np.exp(turn * np.arange(timing.size)) if offset else None
-    return Cut(start + firsts, timing.size, bins, np.outer(by_symbol, by_bin), taper)
+    factors = np.outer(by_symbol, by_bin)
+    if timing.clock_error:
+        lateness = timing.clock_error * (firsts + timing.size / 2)
+        factors *= np.exp(-2j * np.pi * np.outer(lateness, bins) / timing.size)
+    return Cut(start + firsts, timing.size, bins, factors, taper)

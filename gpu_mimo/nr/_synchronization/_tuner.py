@@ -15,22 +15,16 @@ from ..._core.pairs import widened
 from ..._core.types import Array
 from .._standard._allocation import BLOCK
 from .._standard._config import Settings
+from ._resampler import resampler_for
 from ._timing import Timing, fitting_size
 
-_STOP_DB = 70.0  # of the resampler's images, which is under any radio's own
 _LEAST_GUARD = 0.02  # of the rate, between the allocation and its image. Less needs a long filter
 _WIDEST_GUARD = 0.5
-_LARGEST_FACTOR = 4000  # of the resampler. A rate that needs more is met to a few parts in 1e8
+_LARGEST_FACTOR = 4000  # of the resampler. What that misses of a rate is taken as a clock's error
+_FFT_STEP = 128  # of the sizes whose prefixes are whole samples
+_CLOCK_TOLERANCE = 1e-4  # a rate this near to one with an FFT is a crystal's, and is not resampled
+_WHOLE_SAMPLES = 1 << 23  # over all antennas: so few are tuned once, and not for each look at them
 _timing = lru_cache(maxsize=256)(Timing)
-
-
-@lru_cache(maxsize=16)
-def _low_pass(up: int, guard: float) -> Array:
-    """For a signal that leaves such a share of its rate free."""
-    from scipy import signal
-
-    taps, beta = signal.kaiserord(_STOP_DB, 2 * guard / up)
-    return signal.firwin(taps | 1, 1 / up, window=("kaiser", beta))
 
 
 class Tuning:
@@ -53,12 +47,15 @@ class Tuning:
                 f"sample_rate {rate:g} Hz is too small for the allocation, which reaches {edge:g} "
                 "Hz from where the radio was tuned"
             )
-        self._rate = spacing * fitting_size(
-            rate, spacing, self._subcarriers, settings.extended_prefix
-        )
-        self.ratio = Fraction(self._rate / rate).limit_denominator(_LARGEST_FACTOR)
+        standard = _FFT_STEP * spacing * round(rate / spacing / _FFT_STEP)
+        nominal = standard if abs(standard - rate) <= _CLOCK_TOLERANCE * rate else rate
+        size = fitting_size(nominal, spacing, self._subcarriers, settings.extended_prefix)
+        self._rate = spacing * size
+        self.ratio = Fraction(self._rate / nominal).limit_denominator(_LARGEST_FACTOR)
         """Of the receiver's rate to the recording's."""
-        self.shift = offset / self._rate
+        self.clock_error = self._rate / (rate * self.ratio) - 1
+        """By which the receiver's samples are too long. The grid's phases make up for it."""
+        self.shift = offset * (1 + self.clock_error) / self._rate
         """In turns for each of the receiver's samples."""
         self.guard = min(
             max(round(1 - (2 * edge + spacing) / rate, 2), _LEAST_GUARD), _WIDEST_GUARD
@@ -77,11 +74,15 @@ class Tuning:
             slot=slot,
             subcarriers=self._subcarriers,
             extended=settings.extended_prefix,
+            clock_error=self.clock_error,
         )
 
-    def applied(self, samples: Array) -> Array:
+    def applied(self, samples: Array, lazily: bool = False) -> Array:
         """To ``samples (antenna, time)``."""
-        return Tuned(samples, self) if self.is_needed else samples
+        if not self.is_needed:
+            return samples
+        tuned = Tuned(samples, self)
+        return tuned if lazily or math.prod(tuned.shape) > _WHOLE_SAMPLES else tuned[:, :]
 
 
 class Tuned:
@@ -97,23 +98,24 @@ class Tuned:
         return widened(move(self._samples[antennas, start:stop], np))
 
     def _resampled(self, antennas: slice, start: int, stop: int) -> Array:
-        from scipy import signal
-
         up, down = self._tuning.ratio.as_integer_ratio()
-        taps = _low_pass(up, self._tuning.guard).astype(np.finfo(self.dtype).dtype)
-        reach = len(taps) // up + 1
-        periods = max(
-            (start * down // up - reach) // down, 0
-        )  # after which both rates' samples meet
-        original = self._original(antennas, periods * down, stop * down // up + reach)
-        resampled = signal.resample_poly(original.astype(self.dtype), up, down, axis=1, window=taps)
-        return resampled[:, start - periods * up : stop - periods * up]
+        resampler = resampler_for(up, down, self._tuning.guard, self.dtype)
+        skipped = start // resampler.outputs
+        periods = math.ceil(stop / resampler.outputs) - skipped + 1
+        first = skipped * resampler.inputs - resampler.lead
+        original = self._original(antennas, max(first, 0), first + periods * resampler.inputs)
+        padded = np.zeros((len(original), periods * resampler.inputs), self.dtype)
+        padded[:, max(-first, 0) :][:, : original.shape[1]] = original
+        resampled = resampler.apply(padded.reshape(len(original), periods, -1))
+        return resampled[:, start - skipped * resampler.outputs :]
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
         antennas, times = index
         start, stop, _ = times.indices(self.shape[1])
         stop = max(start, stop)
         read = self._original if self._tuning.ratio == 1 or start == stop else self._resampled
-        turns = self._tuning.shift * np.arange(start, stop) % 1
         values = read(antennas, start, stop)[:, : stop - start]
+        if not self._tuning.shift:
+            return values
+        turns = self._tuning.shift * np.arange(start, stop) % 1
         return values * np.exp(-2j * np.pi * turns).astype(self.dtype)
