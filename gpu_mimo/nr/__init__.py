@@ -2,6 +2,7 @@
 
 from .._core.names import publish as _publish
 from . import _upgrades
+from ._capture import Received
 from ._cell import Cell
 from ._demodulate import demodulate
 from ._receiver import Receiver
@@ -9,6 +10,7 @@ from ._slot import Slot
 from ._standard._config import Dmrs, User, cyclic_prefixes, dmrs_symbols
 from ._standard._grant import Grant, Uci
 from ._standard._pusch import Pusch
+from ._standard._scheduled import Scheduled
 from ._standard._sequences import scrambling_sequence
 from ._transport import TransportCode
 from ._transport_block import Control, TransportBlock
@@ -19,7 +21,9 @@ __all__ = [
     "Dmrs",
     "Grant",
     "Pusch",
+    "Received",
     "Receiver",
+    "Scheduled",
     "Slot",
     "TransportBlock",
     "TransportCode",

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._backends.placement import Placement, Request
 from .._core.arrays import Origin, complex_dtype, move, ready, take
-from .._core.checks import whole_number
+from .._core.checks import real_number, whole_number
 from .._core.pairs import advice
 from .._core.types import Array
 from .._detector import parse_method
 from . import _transmitter
 from ._cancellation import Cancellation
+from ._capture import Capture, Radio, Received
 from ._cell_layout import (
     Carrier,
     Placing,
@@ -27,6 +28,8 @@ from ._slot_decoding import code_of, one_for_each
 from ._standard._allocation import BLOCK
 from ._standard._config import MOST_BLOCKS, numerology, warn_of_extended_prefix
 from ._standard._pusch import Pusch
+from ._standard._scheduled import Scheduled, ScheduledSlot, slots_of
+from ._synchronization._timing import check_samples
 from ._transport import TransportCode, parse_iterations
 from ._transport_block import TransportBlock
 
@@ -211,6 +214,44 @@ class Cell:
             number = self._slot_number(slot)
             rounds = Cancellation(self._carrier, self._placement, grid, schedule, number, origin)
             return tuple(rounds.run(self._rounds, previous, most))
+
+    def decode_recording(
+        self,
+        samples: Array,
+        sample_rate: float,
+        frequency: float,
+        schedule: Iterable[Scheduled],
+        *,
+        tuned_to: float | None = None,
+    ) -> Iterator[Received]:
+        """The transport blocks of a whole recording, in the order of time.
+
+        It finds where the schedule fits, follows the timing and the frequency offset from slot to
+        slot, and combines retransmissions. Slots outside the recording are counted in a warning.
+
+        Args:
+            samples: ``(antenna, time)`` on the host. Only slices are read, so a ``numpy.memmap``
+                or an HDF5 dataset may have any length.
+            sample_rate, frequency, tuned_to: As for ``Receiver.receive_samples``.
+            schedule: In the order of time, or within 64 frames of it.
+
+        Raises:
+            ValueError: If a slot cannot be received; and at the first block, if nothing fits.
+        """
+        if not hasattr(samples, "shape"):
+            samples = take(samples, "samples", np)
+        check_samples(samples, 1)
+        if samples.ndim != 2 or not isinstance(samples[:, :1], np.ndarray):
+            raise ValueError(f"samples must be (antenna, time) for NumPy, not {samples.shape}")
+        slots = slots_of(schedule, 10 << numerology(self._carrier.spacing_khz))
+        if not slots:
+            return iter(())
+
+        def decode(grid: Array, slot: ScheduledSlot, previous: Any) -> Sequence[TransportBlock]:
+            return self.decode(grid, slot.schedule, slot.number, previous)
+
+        radio = Radio(real_number("sample_rate", sample_rate), frequency, tuned_to)
+        return Capture(self._carrier, self._placement, decode, samples, radio, slots).blocks()
 
 
 def _checked(schedule: Any) -> list[Pusch]:

@@ -88,7 +88,7 @@ def runs_of(numbers: Iterable[int]) -> list[range]:
     return runs
 
 
-def link_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Link:
+def settings_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Settings:
     settings = Settings(
         users=users,
         prbs=len(rectangle.prbs),
@@ -101,7 +101,11 @@ def link_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> 
     )
     if rectangle.is_precoded and carrier.method not in ("zf", "mmse"):
         settings = settings._replace(method="mmse", iterations=0)
-    return known_link(settings)
+    return settings
+
+
+def link_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Link:
+    return known_link(settings_of(carrier, rectangle, users))
 
 
 def user_of(pusch: Pusch) -> User:
