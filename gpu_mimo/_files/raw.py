@@ -1,46 +1,75 @@
-"""Reads a radio's recording a stretch at a time: raw I and Q, or SigMF."""
+"""Reads raw I and Q, and guesses their type from the bytes."""
 
 from __future__ import annotations
 
-import math
+import bisect
+import shutil
+import tempfile
+import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from .._core.types import Array
-from .variable import FileError
+from .variable import FileError, reading
 
-SAMPLE_TYPES: dict[str, np.dtype[Any]] = {
-    "cf32": np.dtype("<c8"),
-    "cf64": np.dtype("<c16"),
-    "ci16": np.dtype([("re", "<i2"), ("im", "<i2")]),
-    "ci8": np.dtype([("re", "i1"), ("im", "i1")]),
-}
+_PARTS = {"cf32": "f4", "cf64": "f8", "ci32": "i4", "ci16": "i2", "cu32": "u4", "cu16": "u2"}
+_BYTES = {"ci8": "i1", "cu8": "u1"}
+SAMPLE_TYPES = [*_BYTES, *(name + order for name in _PARTS for order in ("", "_le", "_be"))]
+"""SigMF's names. Without an order, the low byte comes first."""
 _ENDINGS = {
     "cf32": (".cf32", ".fc32", ".cfile"),
     "cf64": (".cf64", ".fc64"),
     "ci16": (".ci16", ".sc16", ".cs16"),
     "ci8": (".ci8", ".sc8", ".cs8"),
+    "cu16": (".cu16",),
+    "cu8": (".cu8",),
 }
-_SIGMF = (".sigmf", ".sigmf-meta", ".sigmf-data")
 _LOOKED_AT = 1 << 16  # bytes in each of a few places, by which a file's type is guessed
 _PLACES = 8
 _SANE_SIZES = (1e-15, 1e10)  # of a radio's floats. Other bytes read as floats of any size
 _SPREAD_OF_BYTES = 74  # the deviation of the lower halves of numbers that fill them evenly
+_NEAR_THE_MIDDLE = 48  # unsigned bytes' mean distance from it. Bytes that are noise have 64
+_CLEARLY_WIDER = 1.25  # the deviation of numbers' lower bytes, over that of their upper ones
 
 
 class Source(NamedTuple):
+    path: Path
     antennas: int
     length: int
     read: Callable[[int, int], Array]
-    """(antenna, time), from a first sample and a count."""
+    """Complex (antenna, time), from a first sample and a count."""
     sample_rate: float | None = None
     tuned_to: float | None = None
     likely_type: str | None = None
-    """That of a raw file whose bytes look like another type than was given."""
+    """That of a file whose bytes look like another type than was given."""
+
+
+class Segment(NamedTuple):
+    """Samples that follow each other with no header between them."""
+
+    first: int
+    offset: int
+    """Of the first, in bytes."""
+
+
+def sample_dtype(name: str) -> np.dtype[Any]:
+    kind, _, order = name.partition("_")
+    if kind not in _PARTS | _BYTES or order not in ("", "le", "be"):
+        raise FileError(f"{name} is not a type of I and Q: give --sample-type")
+    part = (">" if order == "be" else "<") + (_PARTS | _BYTES)[kind]
+    return np.dtype([("re", part), ("im", part)])
+
+
+def spooled(stream: IO[bytes], resources: ExitStack) -> Path:
+    """A temporary file with all that the stream holds."""
+    path = Path(resources.enter_context(tempfile.TemporaryDirectory())) / "samples"
+    with path.open("wb") as file:
+        shutil.copyfileobj(stream, file)
+    return path
 
 
 def _are_floats(data: bytes, dtype: str) -> bool:
@@ -70,99 +99,78 @@ def _likely_type(path: Path) -> str | None:
         return "cf64"
     if _are_floats(data, "<f4"):
         return "cf32"
+    if _are_floats(data, ">f4"):
+        return "cf32_be"
+    unsigned = np.frombuffer(data, np.uint8).reshape(-1, 2)
+    if (abs(unsigned - 127.5).mean(axis=0) < _NEAR_THE_MIDDLE).all():
+        return "cu8"
     lower, upper = np.frombuffer(data, np.int8).reshape(-1, 2).std(axis=0)
     are_alike = abs(lower - upper) < 0.2 * lower and lower < 0.8 * _SPREAD_OF_BYTES
-    return "ci8" if are_alike else "ci16"
+    if are_alike:
+        return "ci8"
+    return "ci16_be" if upper > _CLEARLY_WIDER * lower else "ci16"
 
 
-def _raw(path: Path, sample_type: str | None, antennas: int) -> Source:
-    by_ending = (name for name, endings in _ENDINGS.items() if path.suffix.lower() in endings)
-    name = sample_type or next(by_ending, None)
+def likely_other_type(path: Path, name: str) -> str | None:
     likely = _likely_type(path)
+    return None if likely == name.removesuffix("_le") else likely
+
+
+def _by_antenna(values: Array, antennas: int) -> Array:
+    """Complex, from interleaved pairs. Unsigned ones lie about the middle of their range."""
+    part = values.dtype[0]
+    real = np.float64 if part.itemsize == 8 else np.float32
+    with np.errstate(all="ignore"):
+        parts = values.view(part).astype(real, copy=False)
+    if part.kind == "u":
+        parts -= np.iinfo(part).max / 2
+    joined = parts.view(np.result_type(real, np.complex64))
+    return np.ascontiguousarray(joined.reshape(-1, antennas).T)
+
+
+def open_raw(
+    path: Path,
+    dtype: np.dtype[Any],
+    antennas: int,
+    segments: Sequence[Segment],
+    trailer: int,
+    shown_as: Path,
+) -> Source:
+    step = dtype.itemsize * antennas
+    last = segments[-1]
+    count, rest = divmod(path.stat().st_size - trailer - last.offset, step)
+    if count < 0:
+        raise FileError(f"{shown_as} is truncated: its last capture has no samples")
+    if rest:
+        warnings.warn(f"{shown_as} ends within a sample: {rest} bytes are left out", stacklevel=2)
+    firsts = [*(segment.first for segment in segments), last.first + count]
+
+    def read(first: int, count: int) -> Array:
+        pieces = []
+        stop = min(first + count, firsts[-1])
+        while first < stop:
+            index = bisect.bisect_right(firsts, first) - 1
+            taken = min(stop, firsts[index + 1]) - first
+            offset = segments[index].offset + (first - firsts[index]) * step
+            with reading(shown_as):
+                pieces.append(np.fromfile(path, dtype, taken * antennas, offset=offset))
+            first += taken
+        whole = pieces[0] if len(pieces) == 1 else np.concatenate([np.empty(0, dtype), *pieces])
+        return _by_antenna(whole, antennas)
+
+    return Source(shown_as, antennas, firsts[-1], read)
+
+
+def open_named(path: Path, shown_as: Path, sample_type: str | None, antennas: int) -> Source:
+    """A file with nothing but samples, whose type may follow from the ending of its name."""
+    ending = shown_as.suffix.lower()
+    name = sample_type or next((name for name in _ENDINGS if ending in _ENDINGS[name]), None)
+    likely = likely_other_type(path, name or "")
     if name is None:
         guess = f"; it looks like {likely}" if likely else ""
-        raise FileError(f"{path} does not tell its type: give --sample-type{guess}")
-    dtype = SAMPLE_TYPES[name]
-    length, rest = divmod(path.stat().st_size, dtype.itemsize * antennas)
-    if rest and likely not in (None, name):
-        raise FileError(f"{path} is not whole samples of {name}; it looks like {likely}")
-
-    def read(first: int, count: int) -> Array:
-        values = np.fromfile(
-            path, dtype, count * antennas, offset=first * antennas * dtype.itemsize
-        )
-        return values.reshape(-1, antennas).T
-
-    return Source(antennas, length, read, likely_type=None if likely == name else likely)
-
-
-def _hertz(path: Path, field: str, value: Any) -> float | None:
-    """A number of the metadata, which some writers put in quotes."""
-    if value is None:
-        return None
-    with suppress(TypeError, ValueError):
-        if math.isfinite(float(value)):
-            return float(value)
-    raise FileError(f"{field} in {path} must be a number of hertz, not {value!r}")
-
-
-def _sigmf(path: Path) -> Source:
-    try:
-        import sigmf
-    except ImportError as error:
-        raise ImportError(
-            "SigMF needs its library: install gpu_mimo with its sigmf extra"
-        ) from error
-    try:
-        recording: Any = sigmf.sigmffile.fromfile(str(path), skip_checksum=True)
-        antennas = int(recording.get_global_field("core:num_channels", 1))
-        datatype = recording.get_global_field("core:datatype")
-        frequencies = {each.get("core:frequency") for each in recording.get_captures()} - {None}
-    except (sigmf.error.SigMFError, ValueError, KeyError, TypeError) as error:
-        raise FileError(f"{path} is not a SigMF recording: {error}") from error
-    if not str(datatype).startswith("c"):
-        raise FileError(f"{path} holds real samples, {datatype}, and not I and Q")
-    if len(frequencies) > 1:
-        raise FileError(f"the radio was retuned during {path}; cut out one of its captures")
-    if not recording.sample_count:
-        raise FileError(f"{path} has no samples; is its .sigmf-data file beside it?")
-
-    def read(first: int, count: int) -> Array:
-        return recording.read_samples(first, count).reshape(-1, antennas).T
-
-    rate = _hertz(path, "core:sample_rate", recording.get_global_field("core:sample_rate"))
-    frequency = _hertz(path, "core:frequency", next(iter(frequencies), None))
-    return Source(antennas, recording.sample_count, read, rate, frequency)
-
-
-def files_of(path: Path) -> list[Path]:
-    """All that may be read for the recording that it names."""
-    if path.suffix.lower() not in _SIGMF:
-        return [path]
-    return [path, *map(path.with_suffix, _SIGMF)]
-
-
-def open_samples(paths: Sequence[Path], sample_type: str | None, antennas: int) -> Source:
-    """Several files are further antennas of one recording. Each raw one interleaves so many."""
-    sources = [
-        _sigmf(path) if path.suffix.lower() in _SIGMF else _raw(path, sample_type, antennas)
-        for path in paths
-    ]
-    first, *others = sources
-    if not others:
-        return first
-    if any(
-        (each.sample_rate, each.tuned_to) != (first.sample_rate, first.tuned_to) for each in others
-    ):
-        raise FileError(
-            "the files differ in their sample rate or frequency, so are not one recording"
-        )
-
-    def read(start: int, count: int) -> Array:
-        return np.concatenate([each.read(start, count) for each in sources])
-
-    return first._replace(
-        antennas=sum(each.antennas for each in sources),
-        length=min(each.length for each in sources),
-        read=read,
-    )
+        raise FileError(f"{shown_as} does not tell its type: give --sample-type{guess}")
+    dtype = sample_dtype(name)
+    if likely and path.stat().st_size % (dtype.itemsize * antennas):
+        raise FileError(f"{shown_as} is not whole samples of {name}; it looks like {likely}")
+    source = open_raw(path, dtype, antennas, [Segment(0, 0)], 0, shown_as)
+    return source._replace(likely_type=likely)

@@ -1,0 +1,40 @@
+"""Writes uplink transport blocks as MAC-NR frames, which Wireshark opens as they are."""
+
+from __future__ import annotations
+
+import struct
+
+_NANOSECOND_MAGIC = 0xA1B23C4D
+_LONGEST_FRAME = 262144
+_EXPORTED_PDU = 252  # the link type whose frames name their own dissector
+_DISSECTOR_TAG = 13  # names a heuristic one, which then runs though it is not switched on
+_DISSECTOR = b"mac_nr_udp".ljust(12, b"\0")
+_END_OF_TAGS = bytes(4)
+
+# The context that precedes each block, as Wireshark's packet-mac-nr.h defines it.
+_SIGNATURE = b"mac-nr"
+_TDD, _UPLINK, _C_RNTI = 2, 0, 3
+_PAYLOAD_TAG, _RNTI_TAG, _UE_TAG, _HARQ_TAG, _FRAME_AND_SLOT_TAG = 1, 2, 3, 6, 7
+
+FILE_HEADER = struct.pack("<IHHiIII", _NANOSECOND_MAGIC, 2, 4, 0, 0, _LONGEST_FRAME, _EXPORTED_PDU)
+
+
+def packet(payload: bytes, *, seconds: float, rnti: int, frame: int, slot: int, harq: int) -> bytes:
+    """The RNTI is the user's identity too, by which Wireshark keeps the upper layers apart."""
+    body = b"".join(
+        [
+            struct.pack(">HH", _DISSECTOR_TAG, len(_DISSECTOR)),
+            _DISSECTOR,
+            _END_OF_TAGS,
+            _SIGNATURE,
+            bytes([_TDD, _UPLINK, _C_RNTI]),
+            struct.pack(">BH", _RNTI_TAG, rnti),
+            struct.pack(">BH", _UE_TAG, rnti),
+            struct.pack(">BB", _HARQ_TAG, harq),
+            struct.pack(">BHH", _FRAME_AND_SLOT_TAG, frame, slot),
+            bytes([_PAYLOAD_TAG]),
+            payload,
+        ]
+    )
+    whole, nanoseconds = divmod(round(max(seconds, 0) * 1e9), 10**9)
+    return struct.pack("<IIII", whole, nanoseconds, len(body), len(body)) + body
