@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import signal
 import sys
 import threading
@@ -61,10 +62,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _tidy_termination():
             warnings.showwarning = _show_warning
-            return int(options.run(options) or 0)
+            status = int(options.run(options) or 0)
+            sys.stdout.flush()
+            return status
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130
+    except BrokenPipeError:  # as under head. Python's own last flush must not meet the pipe again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except MemoryError as error:
         _say("error", f"out of memory: {error}")
     except (ValueError, OSError, ImportError, BackendUnavailableError) as error:

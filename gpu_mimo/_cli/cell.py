@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +15,38 @@ from . import options
 _OF_GRANT = ("rnti", "n_id", "mcs", "mcs_table", "rv", "rate", "size", "overhead", "limited_buffer")
 _OF_UCI = tuple(vars(nr.Uci()))
 _OF_USER = ("ports", "modulation", "dmrs_id", "n_scid")
-_KEYS = (*_OF_GRANT, *_OF_USER, *_OF_UCI)
+USER_KEYS = (*_OF_GRANT, *_OF_USER, *_OF_UCI)
+_MOST_SLOTS = 640  # of a frame
 
 
 def numbers(text: str) -> list[int]:
     return [options.natural(word) for word in text.split(",")]
+
+
+def slot_numbers(text: str) -> list[int] | str:
+    """Such as 4,8-9; or the word all."""
+    if text.strip().lower() == "all":
+        return "all"
+    found: list[int] = []
+    for word in text.split(","):
+        first, _, last = word.partition("-")
+        span = range(options.natural(first), options.natural(last or first) + 1)
+        if not 0 < len(span) <= _MOST_SLOTS:
+            raise argparse.ArgumentTypeError(f"{word!r} is not a range of slots, such as 8-9")
+        found += span
+    return found
+
+
+def value_of(key: str, text: str) -> Any:
+    """Of a field of ``--user``, or a column of a schedule."""
+    if key in ("modulation", "mcs_table"):
+        return text
+    try:
+        if key in ("ports", "dmrs_symbols"):
+            return [int(float(word)) for word in re.split(r"[+,; ]+", text)]
+        return int(text, 16) if text.lower().startswith("0x") else float(text)
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{key} must be a number, not {text!r}") from None
 
 
 def _user(text: str) -> dict[str, Any]:
@@ -26,22 +54,11 @@ def _user(text: str) -> dict[str, Any]:
     for word in text.split(","):
         key, _, value = (part.strip() for part in word.partition("="))
         key = key.replace("-", "_")
-        if key not in _KEYS or not value:
+        if key not in USER_KEYS or not value:
             raise argparse.ArgumentTypeError(
-                f"{word!r} is not KEY=VALUE for one of {', '.join(_KEYS)}"
+                f"{word!r} is not KEY=VALUE for one of {', '.join(USER_KEYS)}"
             )
-        parsers: dict[str, Callable[[str], Any]] = {
-            "ports": lambda ports: numbers(ports.replace("+", ",")),
-            "modulation": str,
-            "mcs_table": str,
-        }
-        try:
-            is_hexadecimal = value.lower().startswith("0x")
-            fields[key] = int(value, 16) if is_hexadecimal else parsers.get(key, float)(value)
-        except ValueError:
-            raise argparse.ArgumentTypeError(f"{key} must be a number, not {value!r}") from None
-    if "rnti" not in fields:
-        raise argparse.ArgumentTypeError(f"{text!r} has no rnti")
+        fields[key] = value_of(key, value)
     return fields
 
 
@@ -58,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--spacing-khz", "of the subcarriers", default=30)
     add("--carrier-prbs", "the carrier's resource blocks", required=True)
     add("--carrier-start", "the common resource block number of its first", default=0)
-    add("--prbs", "the allocation's resource blocks", required=True)
+    add("--prbs", "the allocation's resource blocks")
     add("--prb-start", "the first of them", default=0)
     add("--symbol-start", "the allocation's first symbol", default=0)
     add("--symbol-count", "its symbols; by default the rest of the slot")
@@ -77,13 +94,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--user",
         type=_user,
         action="append",
-        required=True,
+        default=[],
         metavar="KEY=VALUE,...",
-        help="once for each, as in rnti=0x4601,mcs=9,ports=0+1. The keys are " + ", ".join(_KEYS),
+        help="once for each, as in rnti=0x4601,mcs=9,ports=0+1. The keys are "
+        + ", ".join(USER_KEYS)
+        + ". With --schedule, it gives the columns' defaults",
     )
 
 
-def _grant(fields: dict[str, Any], cell_id: int) -> nr.Grant:
+def grant_of(fields: dict[str, Any], cell_id: int) -> nr.Grant:
     control = {key: fields[key] for key in _OF_UCI if key in fields}
     given = {key: fields[key] for key in _OF_GRANT if key in fields}
     return nr.Grant(**{"n_id": cell_id, **given}, uci=nr.Uci(**control) if control else None)
@@ -99,7 +118,9 @@ def _modulation(fields: dict[str, Any], grant: nr.Grant, is_precoded: bool) -> s
 
 
 def receiver_and_grants(args: argparse.Namespace) -> tuple[nr.Receiver, list[nr.Grant]]:
-    grants = [_grant(fields, args.cell_id) for fields in args.user]
+    if not all("rnti" in fields for fields in args.user):
+        raise ValueError("each --user needs an rnti")
+    grants = [grant_of(fields, args.cell_id) for fields in args.user]
     users = [
         nr.User(
             fields.get("ports", [index]),

@@ -3,40 +3,33 @@
 from __future__ import annotations
 
 import argparse
-import heapq
-import json
+import itertools
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-from tqdm import tqdm
 
 from .. import nr
-from .._core.types import Array
-from .._files.atomic import replacing
-from .._files.samples import SAMPLE_TYPES, Source, files_of, open_samples
-from . import cell, options, plots
+from .._files.raw import SAMPLE_TYPES, Source
+from .._files.samples import Flags, array_in, open_samples, with_iq_swapped
+from .._files.sigmf import files_of
+from .._files.variable import FileError
+from ..nr._capture import Radio, ScheduleNotFoundError
+from . import cell, finding, options, plots
+from .blocks import Found, Report
+from .schedule import read_schedule
 
-_CHUNK_SAMPLES = 1 << 22  # over all antennas: 32 MB at a time
-_LEAST_CHUNK_SLOTS = 16  # so that the overlap of chunks costs little
 _CLEAR_DB = 10  # from this SINR on, a failed CRC is more likely the grant's fault than the noise's
-_PLOTTED_SYMBOLS = 20_000  # of each user
-_HEADER = "slot      start  user   rnti  CRC  SINR dB  delay ns  offset Hz  payload"
+_WORST_CRYSTAL = 30e-6
+_MOST_SHIFTS = 16  # of half a subcarrier, either way
+_DIAGNOSED_SECONDS = 0.025  # of a recording's start, in which the radio's faults are looked for
+_DIAGNOSED_BLOCKS = 64
+_OF_RADIO = ("sample_type", "antennas", "sample_rate", "frequency", "tuned_to", "swap_iq")
 
-
-class _Radio(NamedTuple):
-    sample_rate: float
-    frequency: float
-    tuned_to: float | None
-
-
-class _Found(NamedTuple):
-    start: int
-    number: int
-    slot: nr.Slot
+_Finder = Callable[[Source, Radio], Iterator[Found]]
 
 
 def _hertz(text: str) -> float:
@@ -50,47 +43,53 @@ def _hertz(text: str) -> float:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="raw I and Q, or SigMF; several are antennas",
-    )
-    radio = parser.add_argument_group("the recording")
-    radio.add_argument(
-        "--sample-type", choices=SAMPLE_TYPES, help="by default from the file's ending"
-    )
-    radio.add_argument(
-        "--antennas",
-        type=options.positive,
-        default=1,
-        metavar="N",
-        help="interleaved in a raw file",
-    )
+    about = "raw I and Q, SigMF, WAV, .npy, .mat or HDF5; several are antennas, and - is a pipe"
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=about)
+    add = parser.add_argument_group("the recording").add_argument
+    about = "such as cf32, ci16, ci16_be or cu8; by default from the file"
+    add("--sample-type", choices=SAMPLE_TYPES, metavar="TYPE", help=about)
+    add("--antennas", type=options.positive, metavar="N", help="interleaved in a raw file")
+    add("--variable", metavar="NAME", help="the array to read, in a file of several")
+    add("--grid", action="store_true", help="the array is ([slot,] symbol, subcarrier, antenna)")
+    add("--swap-iq", action="store_true", help="the file has Q before I")
     for flag, about in [
-        ("--sample-rate", "unless SigMF gives it"),
+        ("--sample-rate", "unless the file gives it"),
         ("--frequency", "the carrier's centre; by default that of the radio in SigMF"),
         ("--tuned-to", "the radio's centre, if it is not the carrier's and SigMF does not give it"),
     ]:
-        radio.add_argument(flag, type=_hertz, metavar="HZ", help=about)
-    radio.add_argument(
-        "--slot", type=cell.numbers, required=True, metavar="N,...", help="the numbers to look for"
-    )
+        add(flag, type=_hertz, metavar="HZ", help=about)
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    about = "the numbers to look for, as in 4,8-9, or all"
+    add("--slot", type=cell.slot_numbers, metavar="N,...", help=about)
+    add("--schedule", type=Path, metavar="FILE", help="a grant in each row of CSV or line of JSON")
     cell.add_arguments(parser)
     options.add_method(parser, "mmse")
     options.add_hardware(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=options.destination,
-        metavar="FILE",
-        help="a line of JSON for each block",
-    )
+    about = "a line of JSON for each block; .pcap is for Wireshark, and - is standard output"
+    parser.add_argument("-o", "--output", type=options.destination, metavar="FILE", help=about)
     plots.add_plot(parser, "each user's constellation")
 
 
-def _radio(args: argparse.Namespace, source: Source) -> _Radio:
+def _check_flags(args: argparse.Namespace) -> None:
+    def refuse(names: tuple[str, ...], flag: str) -> None:
+        for name in names:
+            if getattr(args, name):
+                raise ValueError(f"--{name.replace('_', '-')} does not apply with {flag}")
+
+    if args.schedule:
+        refuse(("prbs", "prb_start", "plot"), "--schedule")
+    elif args.prbs is None or not args.user:
+        raise ValueError("--slot needs --prbs and --user")
+    if args.grid:
+        refuse(_OF_RADIO, "--grid")
+        if len(args.files) > 1:
+            raise ValueError("--grid takes one file")
+    inputs = [file for path in args.files if str(path) != "-" for file in files_of(path)]
+    output = None if str(args.output) == "-" else args.output
+    options.check_outputs([output, args.plot], filter(None, [*inputs, args.schedule]))
+
+
+def _radio(args: argparse.Namespace, source: Source) -> Radio:
     rate = args.sample_rate or source.sample_rate
     tuned_to = source.tuned_to if args.tuned_to is None else args.tuned_to
     frequency = tuned_to if args.frequency is None else args.frequency
@@ -99,94 +98,44 @@ def _radio(args: argparse.Namespace, source: Source) -> _Radio:
             f"the recording does not tell its {'frequency' if rate else 'sample rate'}: "
             f"give --{'frequency' if rate else 'sample-rate'}"
         )
-    return _Radio(rate, frequency, tuned_to)
+    radio = Radio(rate, frequency, tuned_to)
+    if source.length < finding.slot_length(args, radio):
+        hint = f"; the bytes look like {source.likely_type}" if source.likely_type else ""
+        raise ValueError(f"{source.length} samples are under a slot at {rate:g} Hz{hint}")
+    return radio
 
 
-def _slot_length(args: argparse.Namespace, radio: _Radio) -> int:
-    return round(radio.sample_rate * 15e-3 / int(args.spacing_khz))
+def _fault_of_radio(
+    args: argparse.Namespace, find: _Finder, source: Source, radio: Radio
+) -> str | None:
+    """One whose cure makes a CRC right, at the start of the recording."""
+    length = min(source.length, round(_DIAGNOSED_SECONDS * radio.sample_rate))
+    start = source._replace(length=length)
+
+    def decodes(samples: Source, setting: Radio) -> Found | None:
+        with warnings.catch_warnings(), suppress(ValueError):
+            warnings.simplefilter("ignore")
+            found = itertools.islice(find(samples, setting), _DIAGNOSED_BLOCKS)
+            return next((each for each in found if each.block.ok), None)
+        return None
+
+    if decodes(with_iq_swapped(start), radio):
+        return f"I and Q are swapped: {'leave out' if args.swap_iq else 'give'} --swap-iq"
+    centre = radio.frequency if radio.tuned_to is None else radio.tuned_to
+    step = 500.0 * args.spacing_khz
+    shifts = min(math.ceil(_WORST_CRYSTAL * centre / step), _MOST_SHIFTS)
+    for shift in (sign * step * n for n in range(1, shifts + 1) for sign in (1, -1)):
+        if found := decodes(start, radio._replace(tuned_to=centre - shift)):
+            offset = shift + float(found.frequency_offset)
+            return (
+                f"the signal has an offset of {offset:.0f} Hz, or {offset / centre * 1e6:.1f} ppm "
+                f"of the radio's frequency: give --tuned-to {centre - offset:.0f}"
+            )
+    return None
 
 
-def _slots(
-    args: argparse.Namespace, source: Source, radio: _Radio, receiver: nr.Receiver
-) -> Iterator[_Found]:
-    """In order. Chunks overlap, so that each slot is searched with its neighbours in view."""
-    slot_length = _slot_length(args, radio)
-    step = max(_CHUNK_SAMPLES // source.antennas, _LEAST_CHUNK_SLOTS * slot_length)
-    overlap = 3 * slot_length
-    last_starts = dict.fromkeys(args.slot, -math.inf)
-
-    def of_number(samples: Array, first: int, number: int) -> Iterator[_Found]:
-        for slot in receiver.receive_all(samples, **radio._asdict(), slot=number):
-            yield _Found(first + int(slot.start or 0), number, slot)
-
-    bar = tqdm(total=source.length, unit="samples", unit_scale=True, leave=False, disable=None)
-    with bar:
-        for begin in range(0, source.length, step):
-            first = max(begin - overlap, 0)
-            samples = source.read(first, min(begin + step + overlap, source.length) - first)
-            by_number = [of_number(samples, first, number) for number in last_starts]
-            for found in heapq.merge(*by_number, key=lambda each: each.start):
-                # One on the border is found from both sides, maybe a sample apart.
-                is_here = begin - slot_length <= found.start < begin + step + slot_length // 2
-                if is_here and found.start > last_starts[found.number] + slot_length // 2:
-                    last_starts[found.number] = found.start
-                    yield found
-            bar.update(min(step, source.length - begin))
-
-
-def _number(value: Array) -> float | None:
-    return float(value) if np.isfinite(value) else None
-
-
-def _record(found: _Found, user: int, grant: nr.Grant, block: nr.TransportBlock) -> dict[str, Any]:
-    slot = found.slot
-    record = {
-        "format_version": 1,
-        "slot": found.number,
-        "start": found.start,
-        "user": user,
-        "rnti": grant.rnti,
-        "ok": bool(block.ok),
-        "sinr_db": _number(slot.sinr_db[user]),
-        "delay": _number(slot.delay[user]),
-        "frequency_offset": _number(slot.frequency_offset[user]),
-        "payload": block.payload.tobytes().hex() if block.ok else None,
-    }
-    for kind in "ack", "csi1", "csi2":
-        control = getattr(block, kind)
-        if control is not None:
-            record[kind] = None if control.dtx else "".join(map(str, control.bits))
-    return record
-
-
-def _line(record: dict[str, Any], has_data: bool) -> str:
-    head = f"{record['slot']:4}{record['start']:11}{record['user']:6}{record['rnti']:7}"
-    if record["sinr_db"] is None:
-        return f"{head}  absent"
-    verdict = "ok" if record["ok"] else "BAD" if has_data else "-"
-    controls = [f"{kind}={record[kind]}" for kind in ("ack", "csi1", "csi2") if kind in record]
-    return (
-        f"{head}{verdict:>5}{record['sinr_db']:9.1f}{record['delay'] * 1e9:10.0f}"
-        f"{record['frequency_offset']:11.0f}  {' '.join([record['payload'] or '-', *controls])}"
-    )
-
-
-def _draw(path: Path, symbols: list[list[Array]], grants: list[nr.Grant]) -> None:
-    columns = math.ceil(len(grants) ** 0.5)
-    rows = math.ceil(len(grants) / columns)
-    with plots.figure(path, (4 * columns, 4 * rows)) as figure:
-        for user, (parts, grant) in enumerate(zip(symbols, grants, strict=True)):
-            shown = np.concatenate(parts)[:_PLOTTED_SYMBOLS]
-            axes = figure.add_subplot(rows, columns, user + 1, aspect="equal")
-            axes.plot(shown.real, shown.imag, ".", markersize=2, alpha=0.6)
-            axes.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), title=f"user {user}, RNTI {grant.rnti}")
-
-
-def _cause(source: Source, slots: int, best_db: float) -> str:
-    """Why nothing was decoded."""
-    if source.likely_type:
-        return f"nothing was decoded, and the bytes look like --sample-type {source.likely_type}"
-    if not slots or best_db == -math.inf:
+def _likely_settings(best_db: float) -> str:
+    if best_db == -math.inf:
         return (
             "no slot was found. Its DMRS depends on --slot, --cell-id, the user's ports, the "
             "--dmrs options and --transform-precoding; and its place on --sample-rate, --antennas, "
@@ -203,42 +152,66 @@ def _cause(source: Source, slots: int, best_db: float) -> str:
     )
 
 
-def run(args: argparse.Namespace) -> None:
-    inputs = [file for path in args.files for file in files_of(path)]
-    options.check_outputs([args.output, args.plot], inputs)
-    receiver, grants = cell.receiver_and_grants(args)
-    source = open_samples(args.files, args.sample_type, args.antennas)
-    radio = _radio(args, source)
-    if source.length < _slot_length(args, radio):
-        hint = f"; the bytes look like {source.likely_type}" if source.likely_type else ""
-        raise ValueError(
-            f"{source.length} samples are under a slot at {radio.sample_rate:g} Hz{hint}"
-        )
-    symbols: list[list[Array]] = [[] for _ in grants]
-    slots = 0
-    right = 0
-    best_db = -math.inf
-    with ExitStack() as stack:
-        output = stack.enter_context(replacing(args.output)) if args.output else None
-        for found in _slots(args, source, radio, receiver):
-            blocks = found.slot.decode(grants)
-            if not slots:
-                tqdm.write(_HEADER)
-            slots += 1
-            for user, (grant, block) in enumerate(zip(grants, blocks, strict=True)):
-                assert block is not None
-                record = _record(found, user, grant, block)
-                tqdm.write(_line(record, has_data=block.size > 0))
-                if output:
-                    output.write(json.dumps(record).encode() + b"\n")
-                right += record["ok"] or (not block.size and record["sinr_db"] is not None)
-                best_db = max(best_db, float(found.slot.sinr_db[user]))
-                if args.plot and sum(map(len, symbols[user])) < _PLOTTED_SYMBOLS:
-                    symbols[user].append(found.slot.symbols[user][found.slot.valid[user]])
-        if not slots:
-            raise ValueError(_cause(source, slots, best_db))
+def _in_flags(error: ValueError) -> ValueError:
+    """The library's message, with this command's names for its arguments."""
+    names = "sample_rate|tuned_to|carrier_prbs|carrier_start|spacing_khz|extended_prefix"
+    text = re.sub(rf"(?<![\w:/.-])({names})\b=?", _as_flag, str(error))
+    return ValueError(text.replace("previous=", "new_data 0 in a --schedule"))
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    return "--" + match[0].replace("_", "-").replace("=", " ")
+
+
+def _blocks(args: argparse.Namespace, resources: ExitStack) -> None:
+    entries: list[nr.Scheduled] | None = read_schedule(args) if args.schedule else None
+    find: _Finder = partial(finding.by_search, args)
+    if entries is not None:
+        find = partial(finding.by_schedule, args, entries)
+    if args.grid:
+        found = finding.in_grids(args, entries, array_in(args.files[0], args.variable, resources))
+        rate = 1e3 * args.spacing_khz / 15
+    else:
+        flags = Flags(args.sample_type, args.antennas, args.variable)
+        source = open_samples(args.files, flags, resources)
+        source = with_iq_swapped(source) if args.swap_iq else source
+        radio = _radio(args, source)
+        found = find(source, radio)
+        rate = radio.sample_rate
+
+    def failure(settings: str) -> ValueError:
+        if args.grid:
+            return ValueError(settings)
+        if source.likely_type:
+            cause = f"the bytes look like --sample-type {source.likely_type}"
+            return ValueError(f"nothing was decoded, and {cause}")
+        fault = _fault_of_radio(args, find, source, radio)
+        return ValueError(f"nothing was decoded, since {fault}" if fault else settings)
+
+    with ExitStack() as output:
+        report = Report(args.output, rate, output)
+        try:
+            for each in found:
+                report.add(each)
+        except ScheduleNotFoundError as error:
+            grants = "check the grants, --frequency and the symbols"
+            cell_flags = "check --cell-id, the --dmrs options, --carrier-prbs and --sample-rate"
+            raise failure(f"{error}; {grants if error.has_dmrs else cell_flags}") from None
+        if not report.count:
+            raise failure(_likely_settings(report.best_db))
     if args.plot:
-        _draw(args.plot, symbols, grants)
-    if not right:
-        raise ValueError(_cause(source, slots, best_db))
-    print(f"{right} of {slots * len(grants)} blocks are right")
+        report.draw(args.plot)
+    if not report.right:
+        raise failure(_likely_settings(report.best_db))
+    print(f"{report.right} of {report.count} blocks are right", file=report.console)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_flags(args)
+    try:
+        with ExitStack() as resources:
+            _blocks(args, resources)
+    except FileError:
+        raise
+    except ValueError as error:
+        raise _in_flags(error) from None

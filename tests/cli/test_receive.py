@@ -100,7 +100,7 @@ def test_sigmf_that_was_tuned_aside(receive, sent, tmp_path, kind):
 
 
 def test_a_long_recording_in_bounded_memory(receive, sent, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpu_mimo._cli.receive._CHUNK_SAMPLES", 1)
+    monkeypatch.setattr("gpu_mimo._cli.finding._CHUNK_SAMPLES", 1)
     peaks = []
     for repeats in 3, 3, 9:
         # A chunk is 30,720 samples, so the slots begin on its border and then drift across it.
@@ -126,7 +126,7 @@ def test_a_long_recording_in_bounded_memory(receive, sent, tmp_path, monkeypatch
         ("3.84e6", "1e6", "too small for the allocation"),
         (",modulation=qpsk", "", "needs a modulation"),
         ("rnti=0x4601", "rnit=1", "not KEY=VALUE"),
-        ("--prbs 4", "--prbs 5", "carrier_prbs"),
+        ("--prbs 4", "--prbs 5", "--carrier-prbs"),
     ],
 )
 def test_settings_that_do_not_fit(receive, sent, tmp_path, old, new, message):
