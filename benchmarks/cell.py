@@ -31,7 +31,7 @@ class Slot(NamedTuple):
     noise: Any
 
 
-def entry(user: int, prbs: range, port: int, dmrs: nr.Dmrs) -> nr.Pusch:
+def entry(user: int, prbs: range, port: int, dmrs: nr.Dmrs | None) -> nr.Pusch:
     return nr.Pusch(nr.Grant(user + 1, 1, MCS), prbs, [port], dmrs)
 
 

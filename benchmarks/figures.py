@@ -16,6 +16,7 @@ TIMES = [
     "priors.py --only speed",
     "../examples/sionna_link.py",
     "cell.py --only speed",
+    "capture.py",
     "coded.py",
     "decoder.py",
     "scaling.py",
