@@ -7,12 +7,11 @@ import struct
 _NANOSECOND_MAGIC = 0xA1B23C4D
 _LONGEST_FRAME = 262144
 _EXPORTED_PDU = 252  # the link type whose frames name their own dissector
-_DISSECTOR_TAG = 13  # names a heuristic one, which then runs though it is not switched on
-_DISSECTOR = b"mac_nr_udp".ljust(12, b"\0")
+_DISSECTOR_TAG = 12
+_DISSECTOR = b"mac-nr-framed".ljust(16, b"\0")
 _END_OF_TAGS = bytes(4)
 
 # The context that precedes each block, as Wireshark's packet-mac-nr.h defines it.
-_SIGNATURE = b"mac-nr"
 _TDD, _UPLINK, _C_RNTI = 2, 0, 3
 _PAYLOAD_TAG, _RNTI_TAG, _UE_TAG, _HARQ_TAG, _FRAME_AND_SLOT_TAG = 1, 2, 3, 6, 7
 
@@ -26,7 +25,6 @@ def packet(payload: bytes, *, seconds: float, rnti: int, frame: int, slot: int, 
             struct.pack(">HH", _DISSECTOR_TAG, len(_DISSECTOR)),
             _DISSECTOR,
             _END_OF_TAGS,
-            _SIGNATURE,
             bytes([_TDD, _UPLINK, _C_RNTI]),
             struct.pack(">BH", _RNTI_TAG, rnti),
             struct.pack(">BH", _UE_TAG, rnti),

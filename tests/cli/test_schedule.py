@@ -103,11 +103,20 @@ def test_an_error_names_the_row_and_column(receive, capture, tmp_path, old, new,
     assert message in receive(f"cell.cf32 {RAW}", fails=True)
 
 
-def test_wireshark_reads_the_frames(receive, command, capture):
+def test_wireshark_reads_the_frames(receive, command, capture, tmp_path):
     if not shutil.which("tshark"):
         missing("tshark", "Wireshark's tshark is not installed")
     command("receive", "cell.cf32", *RAW.split(), "-o", "blocks.pcap")
+    known = subprocess.check_output(["tshark", "-G", "protocols"], text=True)
+    if "mac-nr-framed" not in known:
+        # Wireshark 4.0 reads the same context only behind a signature, with a heuristic.
+        framed = b"\0\x0c\0\x10mac-nr-framed" + bytes(7)
+        signed = b"\0\x0d\0\x0amac_nr_udp" + bytes(4) + b"mac-nr"
+        (tmp_path / "blocks.pcap").write_bytes(
+            (tmp_path / "blocks.pcap").read_bytes().replace(framed, signed)
+        )
     fields = [f"-emac-nr.{name}" for name in ("rnti", "sfn", "slot", "harqid", "direction")]
+    fields += ["--enable-heuristic=mac_nr_udp"] * ("mac-nr-framed" not in known)
     shown = subprocess.check_output(["tshark", "-rblocks.pcap", "-Tfields", *fields], text=True)
     found = [[int(word.split(",")[0], 0) for word in line.split()] for line in shown.splitlines()]
     assert found == [[x.pusch.grant.rnti, x.frame, x.slot, x.harq, 0] for x in capture.schedule]
