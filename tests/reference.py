@@ -128,7 +128,7 @@ def propagation(channel, y, noise_var, modulations, iterations):
     matched = 2 * (hermitian(h) @ y).real / noise_var
     levels = [np.unique(constellation(name)[0].real) for name in np.broadcast_to(modulations, k)]
     levels = [np.array([-1, 1])] * k if bpsk else [each for each in levels for _ in range(2)]
-    precision = np.full(len(gram), 1.0 if bpsk else 2.0)
+    precision = np.full(len(gram), 0.5 if bpsk else 1.0)
     shift = np.zeros(len(gram))
     for _ in range(iterations):
         covariance = np.linalg.inv(gram + np.diag(precision))

@@ -272,9 +272,7 @@ def test_ep_detector(output, hard):
     root = gaussian(6, 12)
     covariance = (root @ root.mH / 40).expand(3, 5, 6, 6)
     theirs = mimo.EPDetector(output, 4, hard)
-    theirs._es = torch.tensor(
-        0.5
-    )  # it starts from the levels' sample variance; we, from the true one
+    theirs._es = torch.tensor(1.0)  # the variance of our first prior
     found = gm.sionna.EPDetector(output, 4, hard)(y, h, covariance)
     expected = theirs(y, h, covariance)
     assert found.dtype == expected.dtype

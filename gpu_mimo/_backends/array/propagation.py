@@ -19,6 +19,8 @@ from .variances import linear_bias
 _NOISE_FLOOR = 64  # machine epsilons of the channel's largest entry
 _LEAST_VARIANCE = 1e-6  # of a posterior, so that a sure decision has a finite precision
 _LEAST_PRECISION = 1e-4  # of a new prior; a lower or negative one is no Gaussian, and is not taken
+_FIRST_PRECISION = 1.0
+"""Of an axis of QAM: half of the true one. Starting less sure, it settles on fewer wrong points."""
 _STEP = 0.1  # of the way to the new prior; undamped, the iteration oscillates
 
 
@@ -96,7 +98,7 @@ def propagate(
     r = xp.repeat(_real_form(xp, spec, r), count, axis=0)
     unit, top, most = grids(xp, tuple(bits for bits in spec.orders for _ in range(2)), spec.real)
 
-    precision = xp.full(z.shape, 1 if bpsk else 2, spec.real)
+    precision = xp.full(z.shape, _FIRST_PRECISION / (1 + bpsk), spec.real)
     shift = xp.zeros_like(z)
     mean, variance = _cavity(xp, spec, r, z, precision, shift)
     for _ in range(spec.iterations - 1):

@@ -109,7 +109,7 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
     const Real z = project(space, received + Offset(vector) * ANTENNAS, state, lane);
 
     const Real top = top_level(least(lane / 2, COLUMNS - 1)), unit = spacing(top);
-    Real precision = bpsk ? 1 : 2, shift = 0;
+    Real precision = bpsk ? 0.5 : 1, shift = 0;  // see _FIRST_PRECISION
     Belief axis;
 #pragma unroll 1
     for (int iteration = 1;; ++iteration) {

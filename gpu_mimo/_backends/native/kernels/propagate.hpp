@@ -56,7 +56,7 @@ class Propagation {
         }
         project(received, state);
         for (int j = 0; j < axes; ++j) {
-            precision[j] = splat<T>(bpsk ? 1 : 2);
+            precision[j] = splat<T>(bpsk ? 0.5 : 1);  // see _FIRST_PRECISION
             shift[j] = V{};
         }
         for (int iteration = 0; iteration < plan.iterations; ++iteration) {
