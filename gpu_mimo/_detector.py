@@ -13,6 +13,7 @@ from ._core.arrays import Origin, is_cupy, module_of, needs_operator, on_device,
 from ._core.backend import Backend
 from ._core.checks import whole_number
 from ._core.constellation import Constellation
+from ._core.named_axes import check_names
 from ._core.ownership import ON_HOST, Owned
 from ._core.pairs import advised
 from ._core.plan import Method
@@ -27,7 +28,7 @@ _ITERATIONS = 10
 
 def parse_method(method: str, iterations: Any) -> tuple[str, int]:
     """The method's name, and its iterations: 0 for all but expectation propagation."""
-    name = str(method).lower().replace("_", "-")
+    name = str(method).lower().replace("_", "-").replace("lmmse", "mmse")
     if name not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if name != "ep" and iterations is not None:
@@ -179,6 +180,8 @@ class Detector:
         Raises:
             ValueError: If the call is malformed. Bad data only erases its own streams.
         """
+        if type(channel) is not np.ndarray or type(received) is not np.ndarray:
+            check_names(channel, received)
         call = Call(channel, received, noise_var, noise_cov, prior, streams)
         if prior is not None and (self._name != "mmse" or self._constellation is None):
             raise ValueError("a prior needs method 'mmse', and a modulation")
@@ -207,6 +210,7 @@ class Detector:
 
         The arguments and errors are those of ``detect``, but tensors may not require gradients.
         """
+        check_names(channel, None)
         origin = Origin.of(channel, noise_var, noise_cov)
         scope, home = self._placement.place(origin)
         backend = self._placement.backend

@@ -64,9 +64,11 @@ def check_channel(shape: Shape, mmse: bool) -> None:
 def check_received(channel: Shape, batch: Shape, received: Shape) -> Layout:
     """``batch`` is the channel's batch shape together with that of the noise."""
     if received[-1:] != channel[-2:-1]:
+        cure = "received[..., 0]" if received[-1:] == (1,) else "received.swapaxes(-1, -2)"
+        cure = f", so pass {cure}" if received[-2:-1] == channel[-2:-1] else ""
         raise ValueError(
             f"received must have shape (..., {channel[-2]}) to match channel {channel}, "
-            f"not {received}: the antenna axis comes last"
+            f"not {received}: the antenna axis comes last{cure}"
         )
     try:
         return layout_of(batch, received[:-1])
