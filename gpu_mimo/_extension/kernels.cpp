@@ -2,12 +2,13 @@
 // ISA set to its name.
 #include "_backends/native/kernels/detector_kernels.hpp"
 #include "nr/_native/receiver_kernels.hpp"
+#include "sionna/_kernels/belief.hpp"
 
 #define GM_QUOTE(name) #name
 #define GM_NAME(name) GM_QUOTE(name)
 
 namespace gm {
 
-const InstructionSet ISA = {GM_NAME(ISA), detector<float>, detector<double>, &receiver};
+const InstructionSet ISA = {GM_NAME(ISA), detector<float>, detector<double>, &receiver, &belief};
 
 }  // namespace gm

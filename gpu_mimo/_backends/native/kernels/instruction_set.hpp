@@ -6,12 +6,14 @@
 namespace gm {
 
 struct ReceiverKernels;
+struct BeliefKernels;
 
 struct InstructionSet {
     const char* name;
     Kernels<float> single;
     Kernels<double> twice;
     const ReceiverKernels* receiver;
+    const BeliefKernels* belief;
 };
 
 extern const InstructionSet portable, avx2, avx512;
