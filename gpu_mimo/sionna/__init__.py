@@ -13,25 +13,38 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.names import publish as _publish
 from ._equalizers import lmmse_equalizer, zf_equalizer
+from ._fallback import FallbackWarning
+from ._patching import patch, unpatch
 
 if TYPE_CHECKING:
+    from ._belief_propagation import LDPCBPDecoder
     from ._decoders import LDPC5GDecoder, TBDecoder
     from ._detectors import EPDetector, MMSEPICDetector
     from ._linear import LinearDetector
     from ._pusch import PUSCHReceiver
+    from ._resource_grid import LMMSEEqualizer, ZFEqualizer
 
 __all__ = [
     "EPDetector",
+    "FallbackWarning",
     "LDPC5GDecoder",
+    "LDPCBPDecoder",
+    "LMMSEEqualizer",
     "LinearDetector",
     "MMSEPICDetector",
     "PUSCHReceiver",
     "TBDecoder",
+    "ZFEqualizer",
     "lmmse_equalizer",
+    "patch",
+    "unpatch",
     "zf_equalizer",
 ]
 
 _CLASSES = {
+    "LDPCBPDecoder": "_belief_propagation",
+    "LMMSEEqualizer": "_resource_grid",
+    "ZFEqualizer": "_resource_grid",
     "LDPC5GDecoder": "_decoders",
     "TBDecoder": "_decoders",
     "EPDetector": "_detectors",

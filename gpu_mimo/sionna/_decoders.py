@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sionna.phy import nr as sionna_nr
-from sionna.phy.fec import ldpc
 
 from .._backends.placement import Placement
 from .._core.arrays import Origin, requires_gradient, take
@@ -18,6 +16,8 @@ from ..nr import _transport_batches
 from ..nr._coding._schedule import Coverage, schedule_of
 from ..nr._standard._crc import CRC16, CRC24A
 from ..nr._standard._segments import Segments, Transmission, bare_block
+from ._belief_propagation import LDPCBPDecoder
+from ._originals import ldpc, sionna_nr
 from ._tensors import is_altered, uncompiled, with_steps
 
 _LLR_MAX = 20.0  # Sionna's default. Another is a study of clipping, which ours would not show
@@ -61,32 +61,27 @@ def _decode(sent: Transmission, iterations: int, llrs: Any, dtype: Any) -> tuple
     scope, home = placement.place(origin)
     with scope:
         rows: Array = take(llrs, "llrs", home).reshape(math.prod(batch), sent.coded_bits)
-        schedule = schedule_of(sent, Coverage(), iterations, scale=None)
+        schedule = schedule_of(sent, Coverage(), iterations, scale=1.0)
         decoded = _transport_batches.decode(placement.backend, home, schedule, rows, None)
         bits = _unpacked(origin.give(decoded.payload), sent.segments.size, dtype)
         return bits.reshape(*batch, sent.segments.size), origin.give(decoded.ok).reshape(batch)
 
 
 @with_steps
-class LDPC5GDecoder(ldpc.LDPC5GDecoder):  # type: ignore[misc]
-    """``sionna.phy.fec.ldpc.LDPC5GDecoder``, hundreds of times as fast for hard information bits.
+class LDPC5GDecoder(ldpc.LDPC5GDecoder, LDPCBPDecoder):  # type: ignore[misc]
+    """``sionna.phy.fec.ldpc.LDPC5GDecoder``, with the same numbers but for rounding.
 
-    The algorithm differs: it is layered, works in small integers, and stops once a word is found.
-    ``num_iter`` is the most that it takes. For another update rule or ``llr_max``, a schedule of
-    your own, soft or whole codewords, callbacks, state, HARQ or gradients, it is Sionna's decoder.
+    The further keyword ``in_integers=True`` asks for our receiver's decoder, which is far faster
+    and runs on a GPU too. Its numbers differ: it is layered, and stops once a word is found. It
+    serves for hard information bits under the default rule and ``llr_max``, with no schedule given.
     """
 
-    def __init__(
-        self,
-        encoder: Any,
-        cn_update: Any = "boxplus-phi",
-        vn_update: Any = "sum",
-        cn_schedule: Any = "flooding",
-        *args: Any,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(encoder, cn_update, vn_update, cn_schedule, *args, **kwargs)
-        self._has_usual_schedule = isinstance(cn_schedule, str)
+    _in_integers = False
+
+    def __init__(self, encoder: Any, *args: Any, in_integers: bool = False, **kwargs: Any) -> None:
+        super().__init__(encoder, *args, **kwargs)
+        has_schedule = len(args) > 2 or "cn_schedule" in kwargs
+        self._in_integers = in_integers and not has_schedule
 
     __init__.__wrapped__ = ldpc.LDPC5GDecoder.__init__  # type: ignore[attr-defined]
 
@@ -102,19 +97,28 @@ class LDPC5GDecoder(ldpc.LDPC5GDecoder):  # type: ignore[misc]
         self, llr_ch: Any, /, *, rv: Any = None, num_iter: Any = None, msg_v2c: Any = None
     ) -> Any:
         iterations = int(self.num_iter if num_iter is None else num_iter)
-        is_usual = self._has_usual_schedule and msg_v2c is None and iterations > 0
+        is_usual = self._in_integers and msg_v2c is None and iterations > 0
         is_usual = is_usual and not (requires_gradient(llr_ch) or is_altered(self, LDPC5GDecoder))
         if is_usual and _is_plain(self) and llr_ch.shape[-1] == self.encoder.n:
             return self._by_ours(llr_ch, iterations)
-        return super().call(llr_ch, rv=rv, num_iter=num_iter, msg_v2c=msg_v2c)
+        return ldpc.LDPC5GDecoder.call(self, llr_ch, rv=rv, num_iter=num_iter, msg_v2c=msg_v2c)
 
 
 @with_steps
 class TBDecoder(sionna_nr.TBDecoder):  # type: ignore[misc]
     """``sionna.phy.nr.TBDecoder`` on our decoder: logits to bits, and whether the CRC is right.
 
-    See ``LDPC5GDecoder`` for how the algorithm differs, and for what is left to Sionna's.
+    It takes ``in_integers`` as ``LDPC5GDecoder`` does.
     """
+
+    _in_integers = False
+
+    def __init__(self, *args: Any, in_integers: bool = False, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._decoder.__class__ = LDPC5GDecoder  # which adds no state, and saves a second graph
+        self._in_integers = in_integers
+
+    __init__.__wrapped__ = sionna_nr.TBDecoder.__init__  # type: ignore[attr-defined]
 
     @cached_property
     def _sent(self) -> Transmission:
@@ -141,7 +145,8 @@ class TBDecoder(sionna_nr.TBDecoder):  # type: ignore[misc]
 
     def call(self, inputs: Any) -> Any:
         inner = self._decoder
-        is_usual = type(inner) is ldpc.LDPC5GDecoder and _is_plain(inner) and inner.num_iter > 0
+        is_usual = self._in_integers and type(inner) is LDPC5GDecoder
+        is_usual = is_usual and _is_plain(inner) and inner.num_iter > 0
         is_usual = is_usual and not (requires_gradient(inputs) or is_altered(self, TBDecoder))
         if is_usual and inputs.shape[-1] == self.n and self._sent.segments.size % 8 == 0:
             return self._by_ours(inputs)

@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from sionna.phy import Block, mimo, ofdm
+from sionna.phy import Block
 from sionna.phy.mapping import Constellation, Demapper
 
 from .._core.arrays import requires_gradient
 from .._detector import Detector
 from .._result import Result, deviation_of
+from ._fallback import ALTERED, GRADIENTS, falls_back
 from ._forms import is_for_ofdm, passed_by
+from ._originals import mimo, ofdm
 from ._tensors import (
     ERASED_VARIANCE,
     QAM_NAMES,
@@ -70,8 +72,13 @@ class EPDetector(ofdm.EPDetector, passed_by(mimo.EPDetector)):  # type: ignore[m
 
     def _flat(self, y: Any, h: Any, s: Any) -> Any:
         bits = 2 * int(self._num_bits_per_symbol)
-        is_usual = bits in QAM_NAMES and isinstance(self._beta, float) and self._beta == _DAMPING
-        if not is_usual or requires_gradient(y, h, s) or is_altered(self, EPDetector):
+        obstacles = {
+            "its constellation is beyond 1024-QAM": bits not in QAM_NAMES,
+            f"beta is not {_DAMPING}": not isinstance(self._beta, float) or self._beta != _DAMPING,
+            GRADIENTS: requires_gradient(y, h, s),
+            ALTERED: is_altered(self, EPDetector),
+        }
+        if falls_back(self, obstacles):
             return mimo.EPDetector.call(self, y, h, s)
         detector = Detector("ep", QAM_NAMES[bits], iterations=self._l)
         result = detect(detector, *cast(self.precision, y, h, s))
@@ -128,8 +135,12 @@ class MMSEPICDetector(ofdm.MMSEPICDetector, passed_by(mimo.MMSEPICDetector)):  #
 
     def _flat(self, y: Any, h: Any, s: Any, prior: Any) -> Any:
         modulation = modulation_of(self._constellation)
-        is_usual = modulation is not None and self._num_iter > 0
-        if not is_usual or requires_gradient(y, h, s, prior, *self.parameters()):
+        obstacles = {
+            "its constellation is not Sionna's plain QAM": modulation is None,
+            "num_iter is 0": self._num_iter <= 0,
+            GRADIENTS: requires_gradient(y, h, s, prior, *self.parameters()),
+        }
+        if falls_back(self, obstacles):
             return mimo.MMSEPICDetector.call(self, y, h, s, prior)
         if self._output == "symbol" and prior.shape[-1] == self._constellation.num_points:
             prior = self._symbol_logits_2_llrs(prior)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from sionna.phy import Block, ofdm
+from sionna.phy import Block
+
+from ._originals import ofdm
 
 
 def is_for_ofdm(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:

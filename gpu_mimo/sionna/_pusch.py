@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from sionna.phy import nr as sionna_nr
 from sionna.phy.mimo import StreamManagement
 
 from .. import nr
 from ._decoders import TBDecoder
+from ._fallback import fall_back
 from ._forms import upgrade_state
 from ._linear import LinearDetector
+from ._originals import sionna_nr
 from ._pilots import receiver_for
-from ._tensors import cast, is_plain, uncompiled
+from ._tensors import cast, uncompiled
+
+_WORSE_ESTIMATOR = "does without our channel estimator, which gains 2 to 5 dB on Sionna's default"
 
 
 def _one_station(transmitter: Any) -> Any:
@@ -28,6 +34,29 @@ def _is_default(stream_management: Any, transmitter: Any) -> bool:
         np.array_equal(stream_management.rx_tx_association, default.rx_tx_association)
         and stream_management.num_streams_per_tx == default.num_streams_per_tx
     )
+
+
+@contextmanager
+def _noting_changes(tables: list[dict[int, Any]]) -> Iterator[list[bool]]:
+    """For each call of these hooks: whether it returned a value, or wrote into a tensor."""
+    changes: list[bool] = []
+
+    def noted(hook: Any, *args: Any) -> Any:
+        flat = [each for arg in args for each in (arg if isinstance(arg, tuple) else [arg])]
+        tensors = [each for each in flat if isinstance(each, torch.Tensor)]
+        before = [each.clone() for each in tensors]
+        returned = hook(*args)
+        changes.append(returned is not None or not all(map(torch.equal, tensors, before)))
+        return returned
+
+    originals = [dict(table) for table in tables]
+    for table in tables:
+        table.update({key: partial(noted, hook) for key, hook in table.items()})
+    try:
+        yield changes
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            table.update({key: hook for key, hook in original.items() if key in table})
 
 
 class PUSCHReceiver(sionna_nr.PUSCHReceiver):  # type: ignore[misc]
@@ -75,7 +104,9 @@ class PUSCHReceiver(sionna_nr.PUSCHReceiver):  # type: ignore[misc]
                 "lmmse", "bit", "maxlog", grid, streams, "qam", bits, **where
             )
         if tb_decoder is None:
-            tb_decoder = TBDecoder(pusch_transmitter._tb_encoder, **where)
+            tb_decoder = TBDecoder(
+                pusch_transmitter._tb_encoder, in_integers=not has_parts, **where
+            )
         super().__init__(
             pusch_transmitter,
             channel_estimator,
@@ -98,7 +129,7 @@ class PUSCHReceiver(sionna_nr.PUSCHReceiver):  # type: ignore[misc]
         pairs = zip(self._parts(), self._stood_in_for, strict=True)
         is_usual = self._receiver is not None and not self._perfect_csi
         is_usual = is_usual and all(
-            now is then and is_plain(now, type(then)) for now, then in pairs
+            now is then and not {"call", "forward"} & vars(now).keys() for now, then in pairs
         )
         return self._receiver if is_usual else None
 
@@ -144,6 +175,16 @@ class PUSCHReceiver(sionna_nr.PUSCHReceiver):  # type: ignore[misc]
         if self._own_receiver() is None:
             if no is None:
                 raise ValueError("no, the noise variance, is needed by any estimator but our own")
+            if not self._perfect_csi:
+                fall_back(self, "it has parts or streams of your choice", _WORSE_ESTIMATOR)
             return super().call(y, no, h)
+        tables = [t for p in self._parts() for t in (p._forward_hooks, p._forward_pre_hooks) if t]
+        if tables and no is not None:
+            fall_back(self, "hooks watch them", "also runs Sionna's estimator and detector")
+            with _noting_changes(tables) as changes:
+                found = super().call(y, no, h)
+            if any(changes):
+                fall_back(self, "a hook changes their values", _WORSE_ESTIMATOR)
+                return found
         bits, status = self._tb_decoder(self._logits(y))
         return (bits, status) if self._return_tb_crc_status else bits

@@ -36,23 +36,27 @@ def test_the_signatures_are_sionnas():
 @pytest.mark.parametrize(
     ("k", "n", "order"), [(12, 48, None), (101, 300, 6), (570, 1000, 4), (4001, 5000, 2)]
 )
-def test_ldpc(without_sionnas, k, n, order):
+@pytest.mark.parametrize("in_integers", [False, True])
+def test_ldpc(without_sionnas, in_integers, k, n, order):
     encoder = ldpc.LDPC5GEncoder(k, n, order)
     bits = torch.randint(2, (2, 3, k), generator=torch.manual_seed(0)).float()
-    found = gm.sionna.LDPC5GDecoder(encoder)(logits_of(encoder(bits), 6.5))
+    found = gm.sionna.LDPC5GDecoder(encoder, in_integers=in_integers)(logits_of(encoder(bits), 6.5))
     assert found.dtype == torch.float32 and torch.equal(found, bits)
     first_row = np.flatnonzero(encoder.pcm[0].toarray())
     edges = _base_graphs.rows_of(int(encoder._bg[-1]), encoder.z)[0]
     assert first_row.tolist() == [column * encoder.z + shift for column, shift in edges]
 
 
-def test_it_errs_no_more_than_sionnas():
+def test_in_integers_it_loses_no_more_blocks_than_sionnas():
     encoder = ldpc.LDPC5GEncoder(200, 500)
     bits = torch.randint(2, (600, 200), generator=torch.manual_seed(0)).float()
     logits = logits_of(encoder(bits), 0.3)
     ours, theirs = (
-        (kind(encoder)(logits) != bits).any(-1).sum()
-        for kind in (gm.sionna.LDPC5GDecoder, ldpc.LDPC5GDecoder)
+        (decoder(logits) != bits).any(-1).sum()
+        for decoder in (
+            gm.sionna.LDPC5GDecoder(encoder, in_integers=True),
+            ldpc.LDPC5GDecoder(encoder),
+        )
     )
     assert 30 < ours <= theirs
 
@@ -70,13 +74,13 @@ def test_it_errs_no_more_than_sionnas():
     ],
     ids=lambda options: next(iter(options)),
 )
-def test_what_ours_does_not_do_is_sionnas(options):
+def test_what_integers_cannot_give_is_as_sionnas(options):
     encoder = ldpc.LDPC5GEncoder(40, 100)
     logits = logits_of(encoder(torch.ones(30, 40)), -3)
-    ours, theirs = (
-        kind(encoder, **options) for kind in (gm.sionna.LDPC5GDecoder, ldpc.LDPC5GDecoder)
+    ours = gm.sionna.LDPC5GDecoder(encoder, in_integers=True, **options)
+    torch.testing.assert_close(
+        ours(logits), ldpc.LDPC5GDecoder(encoder, **options)(logits), atol=1e-3, rtol=0
     )
-    assert torch.equal(ours(logits), theirs(logits))
 
 
 def test_gradients_and_overrides_are_not_lost():
@@ -105,13 +109,14 @@ def test_gradients_and_overrides_are_not_lost():
         (1000, 2000, {"channel_type": "PDSCH", "codeword_index": 1}),
     ],
 )
-def test_transport_blocks(without_sionnas, size, coded, options):
+@pytest.mark.parametrize("in_integers", [False, True])
+def test_transport_blocks(without_sionnas, in_integers, size, coded, options):
     encoder = sionna_nr.TBEncoder(size, coded, size / coded, 4, **options)
     bits = torch.randint(2, (2, encoder.num_tx, size), generator=torch.manual_seed(0)).float()
     bits[..., encoder.tb_size :] = 0
     logits = logits_of(encoder(bits), 6)
     logits[1] = 0
-    found, ok = gm.sionna.TBDecoder(encoder)(logits)
+    found, ok = gm.sionna.TBDecoder(encoder, in_integers=in_integers)(logits)
     assert torch.equal(found[0], bits[0]) and found.shape == bits.shape
     assert ok.tolist() == [[True] * encoder.num_tx, [False] * encoder.num_tx]
 
