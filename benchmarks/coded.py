@@ -60,7 +60,7 @@ class Link:
 
         torch.manual_seed(0)
         encoder = LDPC5GEncoder(int(LENGTH * rate), LENGTH)
-        self.decoder = gm.sionna.LDPC5GDecoder(encoder)
+        self.decoder = gm.sionna.LDPC5GDecoder(encoder, in_integers=True)
         self.sent = torch.randint(2, (blocks // k, k, encoder.k)).float()
         x = Mapper("qam", bits)(encoder(self.sent)).mT.reshape(-1, k, 1)
         self.h = root(m) @ torch.randn(len(x), m, k, dtype=x.dtype) @ root(k).T

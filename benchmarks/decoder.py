@@ -97,7 +97,7 @@ def beside_sionna() -> None:
         link = Link(*case)
         encoder = LDPC5GEncoder(link.bits, link.code.coded_bits, bg=f"bg{link.code.base_graph}")
         sionna = LDPC5GDecoder(encoder)
-        drop_in: Any = gm.sionna.LDPC5GDecoder(encoder)
+        drop_in: Any = gm.sionna.LDPC5GDecoder(encoder, in_integers=True)
 
         def theirs(logits: Any, sionna: Any = sionna) -> Any:
             pieces = logits.split(max(60_000 // logits.shape[1], 2))  # which stay in the cache

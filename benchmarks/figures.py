@@ -17,6 +17,7 @@ TIMES = [
     "../examples/sionna_link.py",
     "cell.py --only speed",
     "capture.py",
+    "swap.py",
     "coded.py",
     "decoder.py",
     "scaling.py",

@@ -41,7 +41,7 @@ BATCH = 8
 def receivers(transmitter: Any) -> dict[str, Callable[..., Any]]:
     ours = gm.sionna.PUSCHReceiver(transmitter)
     return {
-        "true channel": gm.sionna.PUSCHReceiver(transmitter, "perfect"),
+        "true channel": gm.sionna.PUSCHReceiver(transmitter, "perfect", None, ours._tb_decoder),
         "gpu_mimo": ours,
         "Sionna's default": sionnas_default(transmitter),
     }
@@ -49,7 +49,8 @@ def receivers(transmitter: Any) -> dict[str, Callable[..., Any]]:
 
 def sionnas_default(transmitter: Any) -> Any:
     """Its estimator and detector, in front of the decoder that the others have."""
-    return nr.PUSCHReceiver(transmitter, tb_decoder=gm.sionna.TBDecoder(transmitter._tb_encoder))
+    decoder = gm.sionna.TBDecoder(transmitter._tb_encoder, in_integers=True)
+    return nr.PUSCHReceiver(transmitter, tb_decoder=decoder)
 
 
 def drop_in(receiver: Any, transmitter: Any) -> Any:
