@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from .variable import FileError, reading
 
 _DELIMITERS = ",;\t| "
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|##+$)")  # but no spreadsheet's error, as #VALUE!
 
 
 class Row(NamedTuple):
@@ -58,7 +59,7 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     lines = io.StringIO(text, newline=None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
-        if any(cell.strip() for cell in cells) and not cells[0].lstrip().startswith("#"):
+        if any(cell.strip() for cell in cells) and not _COMMENT.match(cells[0]):
             yield reader.line_num, [cell.strip() for cell in cells]
 
 

@@ -94,6 +94,7 @@ def test_a_schedule_in_lines_of_json(receive, capture, tmp_path):
         ("1022,19,0x11", "1022,19,many", "row 4, column rnti"),
         ("1022,19,0x11", "2000,19,0x11", "row 4, column frame"),
         ("1022,19,0x11", "1022,,0x11", "row 4, column slot"),
+        ("1022,19,0x11", "#VALUE!,19,0x11", "row 4, column frame"),
         ("ports", "port", "column port: is it ports"),
         ("prbs", "width", "no column called prbs"),
     ],
