@@ -8,8 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import nr
-from .._core.constellation import BITS
-from ..nr._standard._mcs import scheme_of
+from ..nr._standard._pusch import modulation_of
 from . import options
 
 _OF_GRANT = ("rnti", "n_id", "mcs", "mcs_table", "rv", "rate", "size", "overhead", "limited_buffer")
@@ -108,15 +107,6 @@ def grant_of(fields: dict[str, Any], cell_id: int) -> nr.Grant:
     return nr.Grant(**{"n_id": cell_id, **given}, uci=nr.Uci(**control) if control else None)
 
 
-def _modulation(fields: dict[str, Any], grant: nr.Grant, is_precoded: bool) -> str:
-    if "modulation" in fields:
-        return str(fields["modulation"])
-    if grant.mcs is None:
-        raise ValueError("a user with a rate in place of an mcs needs a modulation")
-    bits = scheme_of(str(grant.mcs_table), grant.mcs, is_precoded).bits
-    return next(name for name, count in BITS.items() if count == bits)
-
-
 def receiver_and_grants(args: argparse.Namespace) -> tuple[nr.Receiver, list[nr.Grant]]:
     if not all("rnti" in fields for fields in args.user):
         raise ValueError("each --user needs an rnti")
@@ -124,7 +114,7 @@ def receiver_and_grants(args: argparse.Namespace) -> tuple[nr.Receiver, list[nr.
     users = [
         nr.User(
             fields.get("ports", [index]),
-            _modulation(fields, grant, args.transform_precoding),
+            fields.get("modulation") or modulation_of(grant, args.transform_precoding),
             fields.get("dmrs_id"),
             fields.get("n_scid"),
         )

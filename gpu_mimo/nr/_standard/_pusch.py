@@ -77,10 +77,15 @@ class Pusch:
         return prbs
 
     def _modulation(self) -> str:
-        grant = self.grant
-        if grant.mcs is None and self.modulation is None:
-            raise ValueError("a grant with a rate in place of an mcs needs a modulation")
-        if grant.mcs is None or self.modulation == HALF_PI_BPSK:
+        has_own = self.grant.mcs is None or self.modulation == HALF_PI_BPSK
+        if has_own and self.modulation is not None:
             return str(self.modulation)
-        bits = scheme_of(str(grant.mcs_table), grant.mcs, self.transform_precoding).bits
-        return next(name for name, count in BITS.items() if count == bits)
+        return modulation_of(self.grant, self.transform_precoding)
+
+
+def modulation_of(grant: Grant, is_precoded: bool) -> str:
+    """That of its MCS."""
+    if grant.mcs is None:
+        raise ValueError("a grant with a rate in place of an mcs needs a modulation")
+    bits = scheme_of(str(grant.mcs_table), grant.mcs, is_precoded).bits
+    return next(name for name, count in BITS.items() if count == bits)
