@@ -18,6 +18,7 @@ _SWITCHES = ("transform_precoding", "group_hopping", "sequence_hopping")
 _OF_DMRS = ("dmrs_symbols", "dmrs_type", "dmrs_length", "cdm_groups")
 _OF_OPTIONS = ("symbol_start", "symbol_count", *_OF_DMRS, *_SWITCHES)
 _COLUMNS = (*_NEEDED, "harq", "new_data", "second_hop", *_OF_OPTIONS, *cell.USER_KEYS)
+_TOO_MANY_PRBS = 1000  # for any carrier, so that a mistyped count is refused without being listed
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -57,7 +58,7 @@ def _entry(fields: dict[str, Any], cell_id: int) -> nr.Scheduled:
     first = int(fields["prb_start"])
     pusch = nr.Pusch(
         cell.grant_of(fields, cell_id),
-        range(first, first + min(int(fields["prbs"]), 1000)),
+        range(first, first + min(int(fields["prbs"]), _TOO_MANY_PRBS)),
         fields.get("ports", [0]),
         dmrs,
         **{name: fields[name] for name in names if name in fields},

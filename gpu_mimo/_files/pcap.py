@@ -1,4 +1,4 @@
-"""Writes uplink transport blocks as MAC-NR frames, which Wireshark opens as they are."""
+"""Writes uplink transport blocks as MAC-NR frames, for Wireshark's mac-nr-framed."""
 
 from __future__ import annotations
 
@@ -12,8 +12,14 @@ _DISSECTOR = b"mac-nr-framed".ljust(16, b"\0")
 _END_OF_TAGS = bytes(4)
 
 # The context that precedes each block, as Wireshark's packet-mac-nr.h defines it.
-_TDD, _UPLINK, _C_RNTI = 2, 0, 3
-_PAYLOAD_TAG, _RNTI_TAG, _UE_TAG, _HARQ_TAG, _FRAME_AND_SLOT_TAG = 1, 2, 3, 6, 7
+_TDD = 2
+_UPLINK = 0
+_C_RNTI = 3
+_PAYLOAD_TAG = 1
+_RNTI_TAG = 2
+_UE_TAG = 3
+_HARQ_TAG = 6
+_FRAME_AND_SLOT_TAG = 7
 
 FILE_HEADER = struct.pack("<IHHiIII", _NANOSECOND_MAGIC, 2, 4, 0, 0, _LONGEST_FRAME, _EXPORTED_PDU)
 

@@ -17,7 +17,9 @@ from typing import IO, Any
 from .raw import Segment, Source, likely_other_type, open_raw, sample_dtype, spooled
 from .variable import FileError, reading
 
-_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_META = ".sigmf-meta"
+_DATA = ".sigmf-data"
+_COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip")
 
 

@@ -23,6 +23,12 @@ class Row(NamedTuple):
     """By column, without the empty ones."""
 
 
+class _Header(NamedTuple):
+    line: int
+    delimiter: str
+    titles: list[str]
+
+
 def _text(path: Path) -> str:
     with reading(path):
         data = path.read_bytes()
@@ -63,22 +69,28 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, [cell.strip() for cell in cells]
 
 
-def _csv_rows(path: Path, text: str, needed: Sequence[str]) -> Iterator[Row]:
-    """The header is the line that names most of the ``needed`` columns, under any delimiter."""
-    most, header_line, delimiter, titles = 0, 0, ",", list[str]()
-    for each in _DELIMITERS:
-        for line, cells in _records(text, each):
-            named = len({*needed} & {*map(_column, cells)})
-            if named > most:
-                most, header_line, delimiter, titles = named, line, each, [*map(_column, cells)]
-            if named:
+def _header(text: str, needed: Sequence[str]) -> _Header:
+    """Of each delimiter's first line that names a ``needed`` column, the one that names most."""
+    candidates = []
+    for delimiter in _DELIMITERS:
+        for line, cells in _records(text, delimiter):
+            titles = [*map(_column, cells)]
+            if {*needed} & {*titles}:
+                candidates.append(_Header(line, delimiter, titles))
                 break
+    none = _Header(line=0, delimiter=",", titles=[])
+    return max(candidates, key=lambda each: len({*needed} & {*each.titles}), default=none)
+
+
+def _csv_rows(path: Path, text: str, needed: Sequence[str]) -> Iterator[Row]:
+    header = _header(text, needed)
+    titles = header.titles
     if missing := [name for name in needed if name not in titles]:
         raise FileError(f"{path} has no column called {' or '.join(missing)}")
     if twice := [title for title in titles if title and titles.count(title) > 1]:
-        raise FileError(f"{path}, row {header_line}: two columns are called {twice[0]}")
-    for line, cells in _records(text, delimiter):
-        if line <= header_line or [*map(_column, cells)] == titles:
+        raise FileError(f"{path}, row {header.line}: two columns are called {twice[0]}")
+    for line, cells in _records(text, header.delimiter):
+        if line <= header.line or [*map(_column, cells)] == titles:
             continue
         if any(cells[len(titles) :]):
             raise FileError(f"{path}, row {line}: more cells than columns; write a list as 2+11")

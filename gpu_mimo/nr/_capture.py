@@ -31,6 +31,8 @@ _GAIN = 0.5  # of both loops. Users' own errors differ, so one slot is not belie
 _LOST_SECONDS = 0.02  # without a right CRC, after which a slot is searched for again
 _SEARCHED_SLOTS = 2  # either way then: 50 s of drift at 20 ppm and 30 kHz
 _MOST_PROCESSES = 1024  # that are kept, so that memory is bounded as users come and go
+_HALF_SYMBOLS = 28  # in a slot
+_FRAME_SECONDS = 0.01
 
 Decode = Callable[[Array, ScheduledSlot, Any], Sequence[TransportBlock]]
 
@@ -183,7 +185,7 @@ class Capture:
 
     def _inside(self, lock: _Lock) -> range:
         """The indices of the slots that the recording holds, to within half a symbol."""
-        slack = self._slot_length / 28
+        slack = self._slot_length / _HALF_SYMBOLS
         latest = self._samples.shape[1] - self._slot_length + slack
         return range(*np.searchsorted(self._times + lock.origin, [-slack, latest]))
 
@@ -200,7 +202,7 @@ class Capture:
         """A frame at a time."""
         by_width = sorted(self._slots, key=lambda slot: -max(len(x.prbs) for x in slot.schedule))
         probes = {slot.elapsed: slot for slot in self._slots[:_PROBES] + by_width[:_PROBES]}
-        frame = 0.01 * self._radio.sample_rate
+        frame = _FRAME_SECONDS * self._radio.sample_rate
         for begin in np.arange(0, self._samples.shape[1], frame):
             span = (begin - self._slot_length, begin + frame + 2 * self._slot_length)
             with self._placement.backend.scope():
@@ -238,7 +240,8 @@ class Capture:
             for tried, (index, lock) in enumerate(fits):
                 agreement = self._agreement(index, lock)
                 if agreement > most:
-                    best, most = lock, agreement
+                    best = lock
+                    most = agreement
                 if most == 1 or (best and tried >= _MOST_FITS):
                     break
             if best:
@@ -248,8 +251,9 @@ class Capture:
     def _found_again(self, index: int, lock: _Lock) -> _Lock | None:
         start = lock.origin + self._times[index]
         reach = _SEARCHED_SLOTS * self._slot_length
+        stop = start + reach + self._slot_length
         with self._placement.backend.scope():
-            found = [*self._search(self._slots[index], start - reach, start + 1.5 * reach)]
+            found = [*self._search(self._slots[index], start - reach, stop)]
         nearest = min(found, key=lambda seen: abs(seen.start - start), default=None)
         return nearest and _Lock(nearest.start - self._times[index], nearest.cfo)
 
@@ -274,7 +278,8 @@ class Capture:
                 again = self._found_again(index, lock)
                 retried = self._blocks(index, again, previous) if again else ()
                 if again and any(block.ok for block in retried):
-                    lock, blocks = again, retried
+                    lock = again
+                    blocks = retried
             if any(block.ok for block in blocks):
                 checked = seconds
             start = round(lock.origin + self._times[index])
