@@ -109,8 +109,8 @@ class Trial(NamedTuple):
         llrs = detector.detect(self.channel, self.grid(snr_db), 10 ** (-snr_db / 10)).llrs
         ends = np.cumsum([share.layers for share in self.shares])[:-1]
         parts = np.split(llrs[self.receiver.data_mask], ends, axis=1)
-        by_user = [part.reshape(1, -1) for part in parts]
-        decoder = partial(_slot_decoding.decode_on_host, get_backend("auto"), by_user)
+        by_user = {user: part.reshape(1, -1) for user, part in enumerate(parts)}
+        decoder = partial(_slot_decoding.decode_llrs, get_backend("auto"), by_user)
         blocks = _slot_decoding.decode(decoder, Origin(), (), self.shares, self.grants, None, 20)
         return all(block is not None and block.ok for block in blocks)
 

@@ -137,7 +137,7 @@ class Cancellation:
         deviations = [self._codeword(user, "deviation") for user in users]
         shares = [self._placings[user].share for user in users]
         decoder = _slot_decoding.decoder_of(
-            self._backend, self._origin, shares, symbols, deviations
+            self._backend, self._origin, symbols, deviations
         )
         grants = [self._schedule[user].grant for user in users]
         earlier = [previous[user] for user in users]

@@ -217,7 +217,7 @@ class Slot:
             deviations = [self._found.deviation[:, each.symbols] for each in self._codewords]
             origin = self._origin
             backend = self._placement.backend
-            decoder = _slot_decoding.decoder_of(backend, origin, shares, symbols, deviations)
+            decoder = _slot_decoding.decoder_of(backend, origin, symbols, deviations)
             return _slot_decoding.decode(
                 decoder, origin, self._batch, shares, grants, previous, most
             )

@@ -20,9 +20,10 @@ from ._backends import kernels_for
 from ._coding import _control
 from ._coding._demultiplexing import descrambled
 from ._coding._plan import Assignment, Finding, FirstTry, Plan, Share, plan_of, rate_of
-from ._coding._schedule import Coverage, Decoded, Progress, Schedule, schedule_of
+from ._coding._schedule import Codewords, Coverage, Decoded, Progress, schedule_of
 from ._cuda.ldpc import CudaCodec
 from ._cuda.slot_decoder import CudaSlotDecoder
+from ._native.ldpc import NativeCodec
 from ._standard._config import HALF_PI_BPSK
 from ._standard._grant import Grant
 from ._transport import TransportCode
@@ -70,31 +71,51 @@ def _joined(parts: Sequence[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def decode_on_host(
-    backend: Backend, llrs: Sequence[Array], assignments: Mapping[int, Assignment]
-) -> dict[int, Finding]:
-    """A ``SlotDecoder``, given each user's ``llrs (slot, bit)`` as they were sent."""
-    found = {}
-    alike: dict[Schedule, list[int]] = {}
-    for user, (plan, schedule, _) in assignments.items():
-        found[user] = Finding(None, {})
-        for kind, field in plan.fields.items():
-            own = descrambled(plan, kind, llrs[user])
-            found[user].controls[kind] = (own, *_control.decode(own, field))
-        if schedule is not None:
-            alike.setdefault(schedule, []).append(user)
-
-    # Users with one code go through the decoder together, so that they fill it.
+def _decode_data(
+    backend: Backend, data: Mapping[int, Array], assignments: Mapping[int, Assignment]
+) -> dict[int, Decoded]:
+    """From descrambled LLRs. Users with one code are one batch, so that they fill the vectors."""
+    alike: dict[Any, list[int]] = {}
+    for user in data:
+        alike.setdefault(assignments[user].schedule, []).append(user)
+    batches = []
     for schedule, users in alike.items():
-        data = _joined([descrambled(assignments[user].plan, "data", llrs[user]) for user in users])
         histories = [progress for user in users if (progress := assignments[user].earlier)]
         earlier = Progress(*map(_joined, zip(*histories, strict=True))) if histories else None
-        decoded = _transport_batches.decode(backend, np, schedule, data, earlier)
-        slots = len(llrs[0])
-        for index, user in enumerate(users):
-            own_part = Decoded(*(field[index * slots :][:slots] for field in decoded))
-            found[user] = found[user]._replace(decoded=own_part)
+        batches.append(Codewords(schedule, _joined([data[user] for user in users]), earlier))
+
+    found = {}
+    decoded = _transport_batches.decode_on_host(backend, batches)
+    for users, batch in zip(alike.values(), decoded, strict=True):
+        if len(users) == 1:
+            found[users[0]] = batch
+            continue
+        by_user = zip(*(np.split(field, len(users)) for field in batch), strict=True)
+        found.update(zip(users, map(Decoded._make, by_user), strict=True))
     return found
+
+
+def decode_llrs(
+    backend: Backend,
+    llrs: Mapping[int, Array],
+    assignments: Mapping[int, Assignment],
+    descrambled_data: Mapping[int, Array] | None = None,
+) -> dict[int, Finding]:
+    """A ``SlotDecoder`` on the host, given ``llrs (slot, bit)`` as they were sent.
+
+    Users who have no control information may instead be among the ``descrambled_data``.
+    """
+    data = dict(descrambled_data or {})
+    controls: dict[int, dict[str, Any]] = {user: {} for user in assignments}
+    for user, scrambled in llrs.items():
+        plan, schedule, _ = assignments[user]
+        for kind, field in plan.fields.items():
+            own = descrambled(plan, kind, scrambled)
+            controls[user][kind] = (own, *_control.decode(own, field))
+        if schedule is not None:
+            data[user] = descrambled(plan, "data", scrambled)
+    decoded = _decode_data(backend, data, assignments)
+    return {user: Finding(decoded.get(user), controls[user]) for user in assignments}
 
 
 def _quarter_turns(count: int, dtype: np.dtype[Any]) -> Array:
@@ -131,10 +152,35 @@ def _llrs(backend: Backend, share: Share, symbols: Array, deviation: Array) -> A
     return move(llrs, np).reshape(len(symbols), symbols.shape[1] * llrs.shape[-1])
 
 
+def _decode_symbols(
+    backend: Backend,
+    symbols: Sequence[Array],
+    deviations: Sequence[Array],
+    assignments: Mapping[int, Assignment],
+) -> dict[int, Finding]:
+    """A ``SlotDecoder`` on the host. Its kernels demap and descramble plain codewords in one."""
+    codec = kernels_for(backend).codec()
+    plans = {user: assignment.plan for user, assignment in assignments.items()}
+    data = {}
+    if isinstance(codec, NativeCodec) and len(symbols[0]):
+        plain = [user for user, plan in plans.items() if plan.layout is None and plan.order > 1]
+        if plain:
+            found = codec.descrambled_llrs(
+                [plans.pop(user) for user in plain],
+                [move(symbols[user], np) for user in plain],
+                [move(deviations[user], np) for user in plain],
+            )
+            data = dict(zip(plain, found, strict=True))
+    llrs = {
+        user: _llrs(backend, plan.share, symbols[user], deviations[user])
+        for user, plan in plans.items()
+    }
+    return decode_llrs(backend, llrs, assignments, data)
+
+
 def decoder_of(
     backend: Backend,
     origin: Origin,
-    shares: Sequence[Share],
     symbols: Sequence[Array],
     deviations: Sequence[Array],
 ) -> SlotDecoder:
@@ -142,8 +188,7 @@ def decoder_of(
     codec = kernels_for(backend).codec()
     if isinstance(codec, CudaCodec) and len(symbols[0]):
         return CudaSlotDecoder(codec, origin.xp, symbols, deviations)
-    llrs = [_llrs(backend, *each) for each in zip(shares, symbols, deviations, strict=True)]
-    return partial(decode_on_host, backend, llrs)
+    return partial(_decode_symbols, backend, symbols, deviations)
 
 
 def _assignment(plan: Plan, earlier: History | None, iterations: int) -> Assignment:

@@ -12,7 +12,7 @@ from .._core.chunks import Operand, Work, run
 from .._core.types import Array, Module
 from ._backends import kernels_for
 from ._coding._codec import Codec
-from ._coding._schedule import Decoded, Progress, Schedule
+from ._coding._schedule import Codewords, Decoded, Progress, Schedule
 from ._cuda.ldpc import CudaCodec
 
 
@@ -68,3 +68,18 @@ def decode(
     operands += [Operand(each, each.ndim - 1, each.dtype) for each in earlier or ()]
     with np.errstate(over="ignore"):
         return Decoded(*_in_pieces(codec, home, compute, operands, schedule.working_bytes))
+
+
+def decode_on_host(backend: Backend, codewords: Sequence[Codewords]) -> list[Decoded]:
+    """Several batches of float32 or float64 on the host, all at once if memory allows."""
+    codec = kernels_for(backend).codec()
+    total = sum(len(each.llrs) * each.schedule.working_bytes for each in codewords)
+    if not (isinstance(codec, Codec) and 0 < total <= codec.chunk_bytes):
+        return [decode(backend, np, *each) for each in codewords]
+    with np.errstate(over="ignore"):
+        return codec.decode_together(
+            [
+                Codewords(schedule, ready(llrs, np.float32), earlier and earlier.moved(np))
+                for schedule, llrs, earlier in codewords
+            ]
+        )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._core.arrays import ready
@@ -9,7 +11,7 @@ from ..._core.backend import Backend
 from ..._core.types import Array
 from .._standard._crc import crc_of, width_of, with_crc
 from . import _encoder, _harq, _ldpc
-from ._schedule import Decoded, Progress, Schedule
+from ._schedule import Codewords, Decoded, Progress, Schedule
 
 
 def _progress(schedule: Schedule, count: int, earlier: Progress | None) -> Progress:
@@ -36,8 +38,9 @@ class Codec:
     def coded_bits(self, schedule: Schedule, messages: Array) -> Array:
         return _encoder.coded_bits(schedule.sent, messages)
 
-    def advance(self, schedule: Schedule, llrs: Array, progress: Progress) -> None:
-        _ldpc.advance(schedule, llrs, progress)
+    def advance(self, *batches: tuple[Schedule, Array, Progress]) -> None:
+        for batch in batches:
+            _ldpc.advance(*batch)
 
     def encode(self, schedule: Schedule, payloads: Array) -> Array:
         """(transport block, coded bit) from contiguous ``payloads (transport block, byte)``."""
@@ -48,24 +51,21 @@ class Codec:
             messages = with_crc(messages, segments.block_crc, self.crcs)
         return self.coded_bits(schedule, messages.reshape(len(payloads), segments.blocks, -1))
 
-    def _first_try(self, schedule: Schedule, llrs: Array) -> Progress:
-        progress = _progress(schedule, len(llrs), None)
-        self.advance(schedule, llrs, progress)
-        return progress
-
     def _retransmission(self, schedule: Schedule, llrs: Array, earlier: Progress) -> Progress:
         """What decodes alone stands. The rest leans on the earlier tries; see ``_harq``."""
         progress = _progress(schedule, len(llrs), earlier)
         stands = np.zeros_like(progress.passed)
         if schedule.alone.can_decode:
-            alone = self._first_try(schedule.alone, llrs)
+            alone = _progress(schedule.alone, len(llrs), None)
+            self.advance((schedule.alone, llrs, alone))
             stands = alone.passed
             progress.message[stands] = alone.message[stands]
             progress.passed[stands] = True
         if not stands.all():
-            self.advance(schedule, llrs, progress)
+            self.advance((schedule, llrs, progress))
             coded = self.coded_bits(schedule, progress.message)
             progress.passed[...] &= stands | _harq.is_confirmed(schedule, coded, llrs, earlier)
+        progress.soft[progress.passed] = 0
         return progress
 
     def _join(self, schedule: Schedule, progress: Progress) -> tuple[Array, Array]:
@@ -75,21 +75,31 @@ class Codec:
         none counts as passed, so that a retransmission can mend it.
         """
         segments = schedule.segments
-        ok = progress.passed.all(axis=1)
-        joined = progress.message[:, 0]
-        if segments.blocks > 1:
-            own_crc = width_of(segments.block_crc) // 8
-            joined = ready(progress.message[..., :-own_crc]).reshape(len(ok), -1)
-            is_false = ok & (self.crcs(joined, segments.crc) != 0)
-            progress.passed[is_false] = False
-            ok &= ~is_false
+        if segments.blocks == 1:
+            return progress.message[:, 0, : segments.payload_bytes].copy(), progress.passed[
+                :, 0
+            ].copy()
+        own_crc = width_of(segments.block_crc) // 8
+        joined = progress.message[..., :-own_crc].reshape(len(progress.passed), -1)
+        all_passed = progress.passed.all(axis=1)
+        ok = all_passed & (self.crcs(ready(joined), segments.crc) == 0)
+        progress.passed[all_passed ^ ok] = False
         return joined[:, : segments.payload_bytes].copy(), ok
 
+    def decode_together(self, codewords: Sequence[Codewords]) -> list[Decoded]:
+        """From LLRs of float32 or int8."""
+        progresses = []
+        first_tries = []
+        for schedule, llrs, earlier in codewords:
+            if earlier is None:
+                progresses.append(_progress(schedule, len(llrs), None))
+                first_tries.append((schedule, llrs, progresses[-1]))
+            else:
+                progresses.append(self._retransmission(schedule, llrs, earlier))
+        self.advance(*first_tries)
+        pairs = zip(codewords, progresses, strict=True)
+        return [Decoded(*self._join(each.schedule, found), *found) for each, found in pairs]
+
     def decode(self, schedule: Schedule, llrs: Array, earlier: Progress | None) -> Decoded:
-        """From contiguous ``llrs (transport block, coded bit)`` of float32 or int8."""
-        if earlier is None:
-            progress = self._first_try(schedule, llrs)
-        else:
-            progress = self._retransmission(schedule, llrs, earlier)
-            progress.soft[progress.passed] = 0
-        return Decoded(*self._join(schedule, progress), *progress)
+        (decoded,) = self.decode_together([Codewords(schedule, llrs, earlier)])
+        return decoded

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from ..._core.types import Array
 from .._setup._link import Codeword
@@ -14,7 +16,7 @@ from .._standard._mcs import MOST_ELEMENTS, block_size, scheme_of
 from .._standard._multiplexing import Layout, Payloads, layout_of, padded_ack_bits
 from .._standard._segments import Transmission, segments_of
 from ._control import Field
-from ._schedule import Decoded, Progress, Schedule
+from ._schedule import KEPT_CODES, Decoded, Progress, Schedule
 
 CONTROLS = ("ack", "csi1", "csi2")
 
@@ -128,8 +130,18 @@ def rate_of(grant: Grant, share: Share) -> float | None:
     return scheme.rate
 
 
-@lru_cache(maxsize=1024)
+_coding_of = attrgetter(*(field.name for field in dataclasses.fields(Grant)[2:]))
+"""All of a grant but the two numbers that seed its scrambling."""
+
+
 def plan_of(grant: Grant, share: Share, first_try: FirstTry | None = None) -> Plan:
+    known = _plan_for_anyone(_coding_of(grant), share, first_try)
+    return Plan(grant, share, known.rate, known.sent, known.layout)
+
+
+@lru_cache(maxsize=KEPT_CODES)
+def _plan_for_anyone(coding: tuple[Any, ...], share: Share, first_try: FirstTry | None) -> Plan:
+    grant = Grant(0, 0, *coding)
     order = bits_of(share.modulation)
     rate = rate_of(grant, share)
     size = grant.size

@@ -15,6 +15,8 @@ from . import _scaling
 
 ITERATIONS = 20
 """Twice as many gain 0.1 dB. Only blocks that are about to fail take them all."""
+KEPT_CODES = 4096
+"""In each cache of what follows from one. A busy cell has some thousands of widths and rates."""
 
 
 class Coverage(NamedTuple):
@@ -74,6 +76,38 @@ class Row(NamedTuple):
     """Or 0 for the core's rows, which have none."""
 
 
+class Codewords(NamedTuple):
+    """One user's batch."""
+
+    schedule: Schedule
+    llrs: Array
+    """(transport block, coded bit), contiguous."""
+    earlier: Progress | None
+
+
+class Graph(NamedTuple):
+    """The part of a lifted base graph that a decoder works on. Many codes have the same."""
+
+    number: int
+    lifting: int
+    row_numbers: tuple[int, ...]
+    fillers: range
+    """The columns that are all filler."""
+
+
+@lru_cache(maxsize=1024)
+def rows_in(graph: Graph) -> list[Row]:
+    shared_columns = MESSAGE_COLUMNS[graph.number] + CORE_ROWS
+    every = rows_of(graph.number, graph.lifting)
+    found = []
+    for number in graph.row_numbers:
+        row = every[number]
+        own = row[-1].column if number >= CORE_ROWS else 0
+        shared = (edge for edge in row if edge.column < shared_columns)
+        found.append(Row(tuple(edge for edge in shared if edge.column not in graph.fillers), own))
+    return found
+
+
 class Schedule:
     def __init__(
         self, sent: Transmission, earlier: Coverage, iterations: int, scale: float | None
@@ -125,18 +159,14 @@ class Schedule:
         return [*range(CORE_ROWS), *(column - self.shared_columns + CORE_ROWS for column in own)]
 
     @cached_property
-    def rows(self) -> list[Row]:
-        """Those rows, without the columns that are all filler."""
+    def graph(self) -> Graph:
         segments = self.segments
         fillers = range(-(-segments.bits // segments.lifting), MESSAGE_COLUMNS[segments.graph])
-        every = rows_of(segments.graph, segments.lifting)
-        found = []
-        for number in self.row_numbers:
-            row = every[number]
-            own = row[-1].column if number >= CORE_ROWS else 0
-            shared = (edge for edge in row if edge.column < self.shared_columns)
-            found.append(Row(tuple(edge for edge in shared if edge.column not in fillers), own))
-        return found
+        return Graph(segments.graph, segments.lifting, tuple(self.row_numbers), fillers)
+
+    @property
+    def rows(self) -> list[Row]:
+        return rows_in(self.graph)
 
     @cached_property
     def edges(self) -> int:
@@ -154,11 +184,11 @@ class Schedule:
             erased -= solved
         return not any(column * segments.lifting < segments.bits for column in erased)
 
-    @property
+    @cached_property
     def working_bytes(self) -> int:
         """For one transport block: its LLRs, its buffers, and a byte for each edge."""
         edges = self.edges * self.segments.lifting
         return 4 * self.sent.coded_bits + self.segments.blocks * (4 * self.coverage.reach + edges)
 
 
-schedule_of = lru_cache(maxsize=256)(Schedule)
+schedule_of = lru_cache(maxsize=KEPT_CODES)(Schedule)

@@ -41,8 +41,7 @@ struct LdpcJob {
 
 struct LdpcKernels {
     int lanes;
-    std::size_t (*bytes)(const LdpcJob&);
-    void (*decode)(const LdpcJob&, Queue& groups, void* scratch);
+    Kernel<LdpcJob> decode;
 };
 
 // In the word's high bits, with the tables of `byte_tables` in _standard/_crc.py. It is 0 for a

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..._backends.cuda.tiling import WARP, ceil_div
 from ..._core.constants import constant
 from ..._core.pinned import download
 from ..._core.types import Array, Module, Shape
-from .._coding._schedule import Decoded, Progress, Schedule
+from .._coding._schedule import Codewords, Decoded, Progress, Schedule
 from . import ldpc_arguments as arguments
 from . import programs
 from .launches import launch
@@ -23,15 +22,6 @@ from .ldpc_arguments import BEYOND_ANY, MOST_USERS, USER
 
 _SCRATCH_BYTES = 256 << 20
 """For the changes of one launch. It is enough for 1,300 code blocks of the largest kind."""
-
-
-class Codewords(NamedTuple):
-    """One user's batch."""
-
-    schedule: Schedule
-    llrs: Array
-    """(transport block, coded bit), contiguous."""
-    earlier: Progress | None
 
 
 def _parts(whole: Array, shapes: Sequence[Shape]) -> list[Array]:

@@ -17,12 +17,13 @@ from ..._core.types import Array, Module
 from .._coding import _control
 from .._coding._control import MOST_SHORT_BITS, Field
 from .._coding._plan import CONTROLS, Assignment, Finding, Plan
+from .._coding._schedule import Codewords
 from .._kernel_settings import MOST_SYMBOLS
 from .._standard._multiplexing import SymbolUse
 from .._standard._sequences import gold_jumps, scrambling_seed
 from . import programs
 from .launches import launch
-from .ldpc import Codewords, CudaCodec
+from .ldpc import CudaCodec
 from .ldpc_arguments import BEYOND_ANY, MOST_USERS, item_of, numbers, struct
 
 _KINDS = ("data", *CONTROLS)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,10 @@ from ..._backends.native.backend import NativeBackend
 from ..._core.types import Array
 from .._coding._codec import Codec
 from .._coding._encoder import parity_rows
-from .._coding._schedule import Progress, Row, Schedule
+from .._coding._plan import Plan
+from .._coding._schedule import KEPT_CODES, Graph, Progress, Row, Schedule, rows_in
 from .._standard._crc import byte_tables, width_of
+from .._standard._sequences import scrambling_seed
 from .kernel_module import kernels_of
 
 
@@ -30,12 +34,12 @@ def _parity_table(graph: int, lifting: int) -> Array:
     return _table(parity_rows(graph, lifting))
 
 
-@lru_cache(maxsize=256)
-def _graph_table(schedule: Schedule) -> Array:
-    return _table(schedule.rows)
+@lru_cache(maxsize=1024)
+def _graph_table(graph: Graph) -> Array:
+    return _table(rows_in(graph))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=KEPT_CODES)
 def _numbers(schedule: Schedule) -> Array:
     """The kernels' ``Code``."""
     sent = schedule.sent
@@ -87,17 +91,39 @@ class NativeCodec(Codec):
         )
         return coded
 
-    def advance(self, schedule: Schedule, llrs: Array, progress: Progress) -> None:
+    def _job(self, schedule: Schedule, llrs: Array, progress: Progress) -> tuple[Any, ...]:
+        """The job, and the tables that it needs to be kept."""
         is_small = llrs.dtype == np.int8
-        kernels_of(self.backend.module).decode_ldpc(
-            self.backend.isa,
-            self.backend.threads,
-            numbers=_numbers(schedule),
-            graph=_graph_table(schedule),
+        numbers = _numbers(schedule)
+        graph = _graph_table(schedule.graph)
+        job = kernels_of(self.backend.module).ldpc_job(
+            numbers=numbers,
+            graph=graph,
             targets=None if schedule.steps else schedule.targets,
             crc_table=byte_tables(schedule.segments.block_crc),
             llrs=None if is_small else llrs,
             small_llrs=llrs if is_small else None,
             steps=schedule.steps,
-            **progress._asdict(),
+            message=progress.message,
+            passed=progress.passed,
+            soft=progress.soft,
         )
+        return job, numbers, graph
+
+    def advance(self, *batches: tuple[Schedule, Array, Progress]) -> None:
+        kept = [self._job(*batch) for batch in batches]
+        jobs = [job for job, *_ in kept]
+        kernels_of(self.backend.module).decode_ldpc(self.backend.isa, self.backend.threads, jobs)
+
+    def descrambled_llrs(
+        self, plans: Sequence[Plan], symbols: Sequence[Array], deviations: Sequence[Array]
+    ) -> list[Array]:
+        """Of each user's ``(slot, symbol)``, if those hold data alone and are not turned."""
+        real = symbols[0].real.dtype
+        llrs = [np.empty((len(symbols[0]), plan.coded_bits("data")), real) for plan in plans]
+        seeds = [scrambling_seed(plan.grant.rnti, plan.grant.n_id) for plan in plans]
+        parts = [each.view(real) if each.dtype.kind == "c" else each for each in deviations]
+        kernels = kernels_of(self.backend.module)
+        demap = kernels.descrambled_single if real == np.float32 else kernels.descrambled_double
+        demap(self.backend.isa, self.backend.threads, symbols, parts, seeds, llrs)
+        return llrs

@@ -43,7 +43,7 @@ constexpr UplinkKernels<T> uplink = {
 };
 
 constexpr ReceiverKernels receiver = {
-    uplink<float>, uplink<double>, {vector_bytes, ldpc_bytes, decode_ldpc}};
+    uplink<float>, uplink<double>, {vector_bytes, {ldpc_bytes, decode_ldpc}}};
 
 }  // namespace
 }  // namespace gm

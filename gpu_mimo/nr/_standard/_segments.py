@@ -7,6 +7,7 @@ first two columns and without the filler bits, since neither are ever sent.
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from typing import NamedTuple
 
 from ._base_graphs import LARGEST_LIFTING, LIFTINGS, MESSAGE_COLUMNS, UNSENT_COLUMNS, columns_of
@@ -139,7 +140,7 @@ def segments_of(size: int, rate: float, limited_size: int | None = None) -> Segm
     if limit is not None and limit < segments.bits:
         raise ValueError(f"limited_buffer={limited_size} is too small for a block of {size} bits")
     columns = _message_columns(graph, total)
-    return segments._replace(lifting=next(z for z in LIFTINGS if columns * z >= segments.bits))
+    return segments._replace(lifting=LIFTINGS[bisect_left(LIFTINGS, segments.bits / columns)])
 
 
 def bare_block(bits: int, graph: int, lifting: int) -> Segments:

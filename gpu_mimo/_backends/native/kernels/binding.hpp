@@ -100,7 +100,49 @@ void run_kernel(const Kernel<Work>& kernel, const Work& job, Index count, int th
     share_out(kernel.run, job, count, threads, kernel.bytes(job));
 }
 
-// The same for work that needs no vectors: calls work(item).
+// Jobs of one kernel that the threads share at once, so that small ones keep them all busy.
+template <class Work>
+class JobList {
+  public:
+    explicit JobList(const Kernel<Work>& kernel) : kernel_(kernel) {}
+
+    // With `count` items, and so much `work` in complex multiplications.
+    void add(const Work& job, Index count, double work) {
+        jobs_.push_back(job);
+        counts_.push_back(count);
+        work_ += work;
+        items_ += count;
+        bytes_ = std::max(bytes_, kernel_.bytes ? kernel_.bytes(job) : 0);
+    }
+
+    void run(int limit) {
+        if (!items_) return;
+        const int threads = int(std::min<Index>(threads_for(work_, limit), items_));
+        std::vector<Queue> queues;
+        for (const Index count : counts_) queues.push_back(queue_of(count, threads, 16));
+        char* scratch = working_memory(bytes_, threads);
+        const nb::gil_scoped_release unlocked;
+        run_in_parallel(threads, [&](int seat) {
+            // Each thread begins with other jobs, and then helps with what is left.
+            const std::size_t first = jobs_.size() * seat / threads;
+            for (std::size_t n = first; n < first + jobs_.size(); ++n) {
+                Queue& queue = queues[n % jobs_.size()];
+                if (__atomic_load_n(&queue.next, __ATOMIC_RELAXED) < queue.count)
+                    kernel_.run(jobs_[n % jobs_.size()], queue, scratch + seat * bytes_);
+            }
+        });
+    }
+
+  private:
+    const Kernel<Work> kernel_;
+    std::vector<Work> jobs_;
+    std::vector<Index> counts_;
+    double work_ = 0;
+    Index items_ = 0;
+    std::size_t bytes_ = 0;
+};
+
+// The same as `share_out` for work that needs no vectors: calls work(item).
 template <class Work>
 void in_parallel(Index count, int threads, const Work& work) {
     auto kernel = +[](const Work& each, Queue& items, void*) { for_each_claimed(items, each); };

@@ -52,7 +52,7 @@ static inline __attribute__((always_inline)) void for_each_claimed(Queue& queue,
 
 template <class Work>
 struct Kernel {
-    std::size_t (*bytes)(const Work&);  // of scratch, for each thread
+    std::size_t (*bytes)(const Work&);  // of scratch, for each thread; null if it needs none
     void (*run)(const Work&, Queue& items, void* scratch);
 };
 
