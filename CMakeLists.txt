@@ -44,6 +44,7 @@ string(SHA256 digest ${digests})
 nanobind_add_module(_gpu_mimo_native NOMINSIZE ${package}/_extension/module.cpp
   ${package}/_backends/native/kernels/pool.cpp)
 target_compile_definitions(_gpu_mimo_native PRIVATE SOURCE_DIGEST="${digest}")
+target_compile_options(_gpu_mimo_native PRIVATE -fno-math-errno)
 target_link_libraries(_gpu_mimo_native PRIVATE Threads::Threads)
 
 function(add_kernels isa)

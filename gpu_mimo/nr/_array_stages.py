@@ -16,6 +16,7 @@ from ._channel_estimation import (
     _smoothing,
     _time_interpolation,
 )
+from ._channel_estimation._estimator import Estimated
 from ._channel_estimation._pdp_fit import Fit
 from ._equalization import _despreading, _dropouts, _equalizer
 from ._equalization._equalizer import EqualizerInput
@@ -31,10 +32,7 @@ def _turned(weights: Array, phases: Array) -> Array:
 
 
 class ArrayStages:
-    """For the allocation's ``grid (slot, symbol, subcarrier, antenna)``; see ``_chain.Stages``.
-
-    ``native`` replaces whole stages, or the private methods that do their passes over the data.
-    """
+    """For the allocation's ``grid (slot, symbol, subcarrier, antenna)``; see ``_chain.Stages``."""
 
     def __init__(self, backend: Backend, link: Link, grid: Array, descramblers: Array) -> None:
         self.backend = backend
@@ -49,38 +47,27 @@ class ArrayStages:
             self.link.allocation, self.grid, self.descramblers
         )
 
-    def _correlation(self) -> Array:
-        return _pdp_fit.correlate(self.link, self.pilots, self.suppressors)
-
     def fit_pdp(self) -> None:
-        self.paths = _pdp_fit.fit_pdp(self.backend, self.link, self._correlation(), self.antennas)
-
-    def _left_by_paths(self) -> tuple[Array, Array]:
-        return _smoothing.leave_residuals(self.link, self.pilots, self.paths)
-
-    def _noise_weights(self, residuals: Array, independent: Array) -> tuple[Array, Array]:
-        return _antennas.noise_weights(residuals, independent)
-
-    def power_sums(self, residuals: Array) -> shrinkage.PowerSums:
-        return shrinkage.power_sums(residuals)
+        sample = _pdp_fit.correlate(self.link, self.pilots, self.suppressors)
+        self.paths = _pdp_fit.fit_pdp(self.backend, self.link, sample, self.antennas)
 
     def estimate_noise(self) -> None:
         xp = self.backend.xp
         link = self.link
         slots = len(self.grid)
-        values, in_window = self._left_by_paths()
+        values, in_window = _smoothing.leave_residuals(link, self.pilots, self.paths)
         independent = link.windows.size / (1 / in_window).sum(axis=1)
         values = values.reshape(slots, len(link.allocation.blocks), -1, self.antennas)
 
         weights = xp.ones((slots, self.antennas), values.real.dtype)
         unequal = xp.zeros(slots, bool)
         if link.reject:
-            weights, unequal = self._noise_weights(values, independent)
+            weights, unequal = _antennas.noise_weights(values, independent)
         unweighted = None
         if xp is not np or unequal.any():
             unweighted = power(values).sum(axis=(2, 3), dtype=np.float64)
             values *= weights[:, None, None]
-        sums = self.power_sums(values)
+        sums = shrinkage.power_sums(values)
         by_prb = xp.take(in_window, xp.asarray(link.windows.places), axis=1)
         moments = shrinkage.judge(sums, values.shape[2], by_prb)
         total = sums.trace if unweighted is None else unweighted
@@ -94,15 +81,13 @@ class ArrayStages:
     def smooth(self) -> None:
         self.smoothed = _smoothing.smooth(self.link, self.pilots, self.paths)
 
-    def _dmrs_correlation(self) -> Array:
-        return _time_interpolation.dmrs_correlation(
+    def interpolate_in_time(self) -> None:
+        correlation = _time_interpolation.dmrs_correlation(
             self.link, self.pilots, self.suppressors, self.smoothed
         )
-
-    def interpolate_in_time(self) -> None:
         fit = Fit(self.paths, self.residuals)
         self.estimate = _time_interpolation.interpolate_in_time(
-            self.backend, self.link, fit, self.smoothed, self._dmrs_correlation()
+            self.backend, self.link, fit, self.smoothed, correlation
         )
 
     def _antenna_weights(self) -> Array | None:
@@ -123,22 +108,11 @@ class ArrayStages:
             coloured=self.noise.coloured,
         )
 
-    def _equalized(
-        self, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
-    ) -> Detected:
-        return _equalizer.equalize(self.backend, inputs, rows, spec, weights)
-
-    def detected_in(
-        self, inputs: EqualizerInput, rows: Array, spec: Spec, weights: Array
-    ) -> Detected:
-        """The grid's symbols ``rows``; see ``_equalizer.equalize``."""
-        detected = self._equalized(inputs, rows, spec, weights)
-        if self.backend.xp is np:
-            _dropouts.detect_around(self.backend, inputs, rows, spec, weights, detected)
-        return detected
-
     def _detected(self, spec: Spec, weights: Array) -> Detected:
-        return self.detected_in(self.input, self.link.allocation.data_symbols, spec, weights)
+        arguments = (self.backend, self.input, self.link.allocation.data_symbols, spec, weights)
+        detected = _equalizer.equalize(*arguments)
+        _dropouts.detect_around(*arguments, detected)
+        return detected
 
     def equalize(self) -> None:
         self.weights = self.estimate.weights
@@ -148,11 +122,8 @@ class ArrayStages:
     def despread(self) -> None:
         self.detected = _despreading.despread(self.link, self.detected)
 
-    def _gains(self) -> Array | None:
-        return _gain.gains(self.link, self.detected)
-
     def correct_gain(self) -> None:
-        if (gains := self._gains()) is not None:
+        if (gains := _gain.gains(self.link, self.detected)) is not None:
             self.detected = _gain.rescaled(self.detected, gains)
             self.weights = self.weights * gains[:, None, None]
 
@@ -163,34 +134,45 @@ class ArrayStages:
         spec = self.link.spec(self.grid.dtype, self.antennas)
         self.detected = self._detected(spec, _turned(self.weights, self.track.phases))
 
-    def _judged(self, to_undo: Array, phases: Array, swapped: Array) -> _evm.VarianceCheck:
-        """``to_undo`` are those of the ``phases`` that the detection has not taken out."""
-        return _evm.judge(
-            self.link, _evm.measure_evm(self.link, self.detected, to_undo), phases, swapped
-        )
-
-    def _corrected(self, phases: Array, check: _evm.VarianceCheck) -> tuple[Array, Array]:
-        return _evm.correct_variances(self.link, self.detected, phases, check)
-
     def check_variances(self) -> None:
         xp = self.backend.xp
         link = self.link
         phases = xp.take(self.track.phases, xp.asarray(link.allocation.data_symbols), axis=1)
-        to_undo = xp.zeros_like(phases) if link.method.orders else phases
-        check = self._judged(to_undo, phases, _estimator.maybe_swapped(link, self.estimate))
+        to_undo = xp.zeros_like(phases) if link.method.orders else phases  # detection did the rest
+        sums = _evm.measure_evm(link, self.detected, to_undo)
+        check = _evm.judge(link, sums, phases, _estimator.maybe_swapped(link, self.estimate))
         self.is_tracked = ~check.unturned
         kept_back = phases * check.unturned[:, None]
-        self.symbols, self.deviation = self._corrected(to_undo - kept_back, check)
+        self.symbols, self.deviation = _evm.correct_variances(
+            link, self.detected, to_undo - kept_back, check
+        )
 
     def receive(self) -> Reception:
-        _chain.run(self, self.link)
+        _chain.run(self, [self.link])
         return self._reception(self.noise.power)
+
+    def estimated(self) -> Estimated:
+        """After ``_chain.estimate``."""
+        estimate = self.estimate
+        return Estimated(
+            channel=estimate.channel,
+            weights=estimate.weights,
+            interpolation_error=estimate.interpolation_error,
+            estimation_noise=estimate.estimation_noise,
+            peak=self.pilots.peak,
+            dead=self.pilots.dead,
+            independent=self.residuals.independent,
+        )
+
+    def noise_level(self) -> Array:
+        """After ``whiten``; see ``NoiseEstimate``."""
+        return self.noise.level
 
     def resume(self, detected: Detected) -> Reception:
         """After ``_chain.estimate``, with what another equalizer ``detected``."""
         self.detected = detected
         self.weights = self.estimate.weights
-        _chain.correct(self, self.link)
+        _chain.correct(self, [self.link])
         return self._reception(self.residuals.power)
 
     def _reception(self, noise_power: Array) -> Reception:

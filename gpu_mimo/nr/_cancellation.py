@@ -2,41 +2,58 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.placement import Placement
-from .._core.arrays import Origin, as_array, module_of, move, power, take
-from .._core.threads import serial_blas
+from .._core.arrays import Origin, as_array, module_of, move, take
 from .._core.types import Array
-from . import _batches, _joint_detection, _slot_decoding, _transmitter
+from . import _joint_detection, _slot_decoding, _transmitter
 from ._backends import kernels_for
-from ._cell_layout import (
-    Carrier,
-    Group,
-    Rectangle,
-    clusters_of,
-    groups_of,
-    layers_of,
-    placings_of,
-)
+from ._cell_layout import Carrier, Group, Rectangle, arrange, clusters_of, groups_of
+from ._channel_estimation._data_aided import left_of
 from ._coding._plan import FirstTry, plan_of
-from ._joint_detection import arrival, real_deviation, subtract
-from ._setup._link import Codeword, Reception
-from ._standard._allocation import BLOCK
+from ._joint_detection import arrival, subtract
+from ._measures import Rows, UserMeasures, real_deviation
+from ._setup._link import Codeword, Corner
 from ._standard._pusch import Pusch
-from ._transport_block import TransportBlock, history_of
+from ._transport_block import TransportBlock, attach_measures, history_of
+from ._workspace import Found
 
 
 class _Part(NamedTuple):
     """What was found of one user in one rectangle."""
 
     codeword: Codeword
-    reception: Reception
+    found: Found
+
+    @property
+    def symbols(self) -> Array:
+        return self._own(self.found.symbols)
+
+    @property
+    def deviation(self) -> Array:
+        return self._own(self.found.deviation)
+
+    def _own(self, values: Array) -> Array:
+        place = self.codeword.symbols
+        return values if place.stop - place.start == values.shape[1] else values[:, place]
+
+    @property
+    def measures(self) -> Rows:
+        first = self.found.first_layer
+        layers = self.codeword.layers
+        rows = slice(first + layers.start, first + layers.stop)
+        return Rows(self.found.measures, rows, self.found.owned)
+
+
+class _Cancelled(NamedTuple):
+    rectangle: Rectangle
+    sent: Array
+    """(symbol, subcarrier, layer), with the phase at which each symbol arrived."""
+    is_data: Array
 
 
 def _passed(blocks: Mapping[int, TransportBlock]) -> list[int]:
@@ -61,84 +78,69 @@ class Cancellation:
         self._carrier = carrier
         self._placement = placement
         self._backend = placement.backend
+        self._kernels = kernels_for(placement.backend)
         self._grid = grid[None]
         self._owns_grid = False
         self._schedule = schedule
-        self._placings = placings_of(self._carrier, schedule)
+        self._placings, self._neighbours, self._most_layers = arrange(carrier, schedule)
         self._slot = slot
         self._origin = origin
-        self._parts: dict[tuple[int, Rectangle], _Part] = {}
+        self._parts: dict[int, dict[Corner, _Part]] = {user: {} for user in range(len(schedule))}
 
-    def _receive_cluster(self, groups: list[Group]) -> list[Reception]:
-        backend = self._backend
-        if len(groups) == 1:
-            rectangle, _, link = groups[0]
-            grid = self._grid
-            return [
-                _batches.receive(backend, backend.xp, link, grid, rectangle.corner, (self._slot,))
-            ]
-        with np.errstate(all="ignore"), serial_blas() if backend.xp is np else nullcontext():
-            return _joint_detection.receive(
-                kernels_for(backend), groups, self._grid.copy(), self._slot
-            )
+    def _keep(self, groups: Sequence[Group], found: Sequence[Found]) -> None:
+        for group, of_group in zip(groups, found, strict=True):
+            for user, codeword in zip(group.users, group.link.codewords, strict=True):
+                self._parts[user][group.placed.corner] = _Part(codeword, of_group)
+
+    def _receive_jointly(self, groups: Sequence[Group]) -> list[Found]:
+        kernels = self._kernels
+        with kernels.array_code():
+            receptions = _joint_detection.receive(kernels, groups, self._grid.copy(), self._slot)
+            pairs = zip(groups, receptions, strict=True)
+            return [Found.of(self._backend.xp, group.link, each) for group, each in pairs]
 
     def _receive(self, users: Sequence[int], wanted: Sequence[int]) -> None:
         """The ``users`` are in the grid. Clusters without one who is ``wanted`` are left."""
+        alone = []
         for cluster in clusters_of(groups_of(self._carrier, self._schedule, self._placings, users)):
-            if not any(user in wanted for group in cluster for user in group.users):
+            if wanted is not users and {*wanted}.isdisjoint(n for g in cluster for n in g.users):
                 continue
-            for group, reception in zip(cluster, self._receive_cluster(cluster), strict=True):
-                for user, codeword in zip(group.users, group.link.codewords, strict=True):
-                    self._parts[user, group.rectangle] = _Part(codeword, reception)
+            if len(cluster) == 1:
+                alone += cluster
+            else:
+                self._keep(cluster, self._receive_jointly(cluster))
+        table = [group.placed for group in alone]
+        self._keep(alone, self._kernels.receive_all(self._grid, table, self._slot))
 
     def _parts_of(self, user: int) -> list[_Part]:
-        return [self._parts[user, rectangle] for rectangle in self._placings[user].rectangles]
+        return [self._parts[user][placed.corner] for placed in self._placings[user].placed]
 
-    def _codeword(self, user: int, field: str) -> Array:
+    def _codeword(self, user: int, parts: Sequence[Array]) -> Array:
         """(1, symbol), in the codeword's order."""
+        if len(parts) == 1:
+            return parts[0]
         xp = self._backend.xp
         placing = self._placings[user]
-        parts = [getattr(found, field)[:, own.symbols] for own, found in self._parts_of(user)]
-        parts = [real_deviation(part) for part in parts] if field == "deviation" else parts
-        whole = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=1)
+        whole = xp.concatenate(parts, axis=1)
         if placing.order is None:
             return whole
         by_element = whole.reshape(-1, placing.share.layers)
         return xp.take(by_element, move(placing.order, xp), axis=0).reshape(1, -1)
 
-    def _measure(self, user: int, deviation: Array, block: TransportBlock) -> None:
-        xp = self._backend.xp
-        parts = self._parts_of(user)
-        is_valid = deviation < np.inf
-        count = is_valid.sum()
-        variance = (xp.where(is_valid, deviation, 0) ** 2).sum(dtype=np.float64)
-        powers = [
-            power(found.channel[0, BLOCK // 2 :: BLOCK, own.layers]).mean(axis=(0, 2, 3)).sum()
-            for own, found in parts
-        ]
-
-        def mean_of(field: str, unit: float) -> Array:
-            values = [getattr(found, field)[0, own.layers] for own, found in parts]
-            return xp.where(count > 0, xp.concatenate(values).mean() * unit, np.nan)
-
-        spacing = 1e3 * self._carrier.spacing_khz
-        symbol_rate = self._carrier.slot_length * spacing / 15
-        give = self._origin.give
-        with np.errstate(all="ignore"):
-            block.sinr_db = give(10 * xp.log10(count / (variance + 1e-300)))
-            block.power_db = give(10 * xp.log10(sum(powers) * (count > 0) / len(powers)))
-        block.delay = give(mean_of("delay", 1 / spacing))
-        block.frequency_offset = give(mean_of("offset", symbol_rate / (2 * math.pi)))
-
     def _decode(
         self, users: Sequence[int], previous: Sequence[Any], iterations: int
     ) -> dict[int, TransportBlock]:
-        symbols = [self._codeword(user, "symbols") for user in users]
-        deviations = [self._codeword(user, "deviation") for user in users]
+        by_user = {user: self._parts_of(user) for user in users}
+        symbols = [
+            self._codeword(user, [part.symbols for part in parts])
+            for user, parts in by_user.items()
+        ]
+        deviations = [
+            self._codeword(user, [real_deviation(part.deviation) for part in parts])
+            for user, parts in by_user.items()
+        ]
         shares = [self._placings[user].share for user in users]
-        decoder = _slot_decoding.decoder_of(
-            self._backend, self._origin, symbols, deviations
-        )
+        decoder = _slot_decoding.decoder_of(self._backend, self._origin, symbols, deviations)
         grants = [self._schedule[user].grant for user in users]
         earlier = [previous[user] for user in users]
         found = _slot_decoding.decode(
@@ -147,21 +149,16 @@ class Cancellation:
         blocks = {
             user: block for user, block in zip(users, found, strict=True) if block is not None
         }
-        for (user, block), deviation in zip(blocks.items(), deviations, strict=True):
-            self._measure(user, deviation, block)
+        spacing = 1e3 * self._carrier.spacing_khz
+        symbol_rate = self._carrier.slot_length * spacing / 15
+        for user, block in blocks.items():
+            rows = [part.measures for part in by_user[user]]
+            attach_measures(block, UserMeasures(rows, spacing, symbol_rate, self._origin))
         return blocks
 
-    def _overlap(self, one: int, other: int) -> bool:
-        mine = self._placings[one].rectangles
-        return any(
-            first.overlaps(second) for first in mine for second in self._placings[other].rectangles
-        )
-
-    def _cancel(self, user: int, block: TransportBlock) -> None:
-        """Encode what was decoded again, and take it out of the grid."""
-        if not self._owns_grid:
-            self._grid = self._grid.copy()
-            self._owns_grid = True
+    def _subtract(self, user: int, block: TransportBlock) -> list[_Cancelled]:
+        """Encode what was decoded again, and take it out by the channel that the DMRS showed."""
+        xp = self._backend.xp
         pusch = self._schedule[user]
         placing = self._placings[user]
         history = history_of(block, ())
@@ -174,19 +171,33 @@ class Cancellation:
             for kind, each in controls.items()
         }
         symbols = _transmitter.symbols_of(plan, data, messages)
-        for rectangle, sent in _transmitter.mapped(
-            self._carrier, pusch, placing, symbols, self._slot
-        ):
-            own, found = self._parts[user, rectangle]
-            sent = move(sent.astype(self._grid.dtype), self._backend.xp)
-            signal = arrival(
-                found.channel[0, :, own.layers], found.weights[0, ..., own.layers], sent
-            )
-            subtract(rectangle.of(self._grid[0]), signal)
+        cancelled = []
+        mapped = _transmitter.mapped(placing, symbols, self._slot)
+        for placed, (rectangle, sent) in zip(placing.placed, mapped, strict=True):
+            own, found = self._parts[user][placed.corner]
+            reception = found.reception()
+            channel = reception.channel[0, :, own.layers]
+            weights = reception.weights[0, ..., own.layers]
+            sent = move(sent.astype(self._grid.dtype), xp)
+            subtract(rectangle.of(self._grid[0]), arrival(channel, weights, sent))
+            turns = xp.exp(1j * xp.angle(weights.sum(axis=1))).astype(sent.dtype)
+            is_data = move(placed.link.allocation.is_data, xp)
+            cancelled.append(_Cancelled(rectangle, sent * turns[:, None], is_data))
+        return cancelled
+
+    def _cancel(self, blocks: Mapping[int, TransportBlock]) -> None:
+        if not self._owns_grid:
+            self._grid = self._grid.copy()
+            self._owns_grid = True
+        with self._kernels.array_code():
+            cancelled = [each for item in blocks.items() for each in self._subtract(*item)]
+            for rectangle, sent, is_data in cancelled:
+                region = rectangle.of(self._grid[0])
+                subtract(region, left_of(region, sent, is_data))
 
     def _check_antennas(self) -> None:
         antennas = self._grid.shape[-1]
-        layers = layers_of(self._carrier, self._schedule, self._placings).max()
+        layers = self._most_layers
         if layers > antennas and self._carrier.method.startswith("zf"):
             raise ValueError(
                 f"zero forcing cannot separate {layers} layers with {antennas} antennas; use "
@@ -194,7 +205,7 @@ class Cancellation:
             )
 
     def _touching(self, users: Sequence[int], others: Sequence[int]) -> list[int]:
-        return [a for a in users if any(a != b and self._overlap(a, b) for b in others)]
+        return [user for user in users if not self._neighbours[user].isdisjoint(others)]
 
     def run(self, rounds: int, previous: Sequence[Any], iterations: int) -> list[TransportBlock]:
         self._check_antennas()
@@ -210,6 +221,5 @@ class Cancellation:
             wanted = self._touching(users, passed)
             if not wanted:
                 break
-            for user in self._touching(passed, users):
-                self._cancel(user, blocks[user])
+            self._cancel({user: blocks[user] for user in self._touching(passed, users)})
         return [*blocks.values()]

@@ -14,7 +14,7 @@ from .._core.arrays import complex_dtype, move
 from .._core.threads import serial_blas
 from .._core.types import Array
 from ._backends import kernels_for
-from ._cell_layout import Carrier, placings_of, settings_of, user_of
+from ._cell_layout import Carrier, arrange, settings_of, user_of
 from ._receiver import known_link
 from ._searcher import Searcher
 from ._standard._allocation import BLOCK
@@ -121,7 +121,7 @@ class Capture:
         used = set()
         for slot in self._slots:
             try:
-                placings = placings_of(self._carrier, slot.schedule)
+                placings = arrange(self._carrier, slot.schedule).placings
             except ValueError as error:
                 frame = slot.entries[0].frame
                 raise ValueError(f"frame {frame}, slot {slot.number}: {error}") from None
@@ -132,7 +132,7 @@ class Capture:
 
     def _settings(self, slot: ScheduledSlot) -> Settings:
         """Of the widest run of resource blocks that a user has in it."""
-        placings = placings_of(self._carrier, slot.schedule)
+        placings = arrange(self._carrier, slot.schedule).placings
         choices = [
             (rectangle, pusch)
             for pusch, placing in zip(slot.schedule, placings, strict=True)

@@ -16,12 +16,7 @@ from .._detector import parse_method
 from . import _transmitter
 from ._cancellation import Cancellation
 from ._capture import Capture, Radio, Received
-from ._cell_layout import (
-    Carrier,
-    Placing,
-    name_of,
-    placings_of,
-)
+from ._cell_layout import Carrier, Placing, arrange, name_of
 from ._coding._plan import Plan, plan_of
 from ._receiver import LAST_CARRIER_START
 from ._slot_decoding import code_of, one_for_each
@@ -117,7 +112,7 @@ class Cell:
         return whole_number("slot", slot, 0, (10 << numerology(self._carrier.spacing_khz)) - 1)
 
     def _plans(self, schedule: Sequence[Pusch]) -> tuple[list[Placing], list[Plan]]:
-        placings = placings_of(self._carrier, schedule)
+        placings = arrange(self._carrier, schedule).placings
         pairs = zip(schedule, placings, strict=True)
         return placings, [plan_of(pusch.grant, placing.share) for pusch, placing in pairs]
 
@@ -161,11 +156,11 @@ class Cell:
         grid = np.zeros(
             (carrier.slot_length, BLOCK * carrier.carrier_prbs, layers[-1]), np.complex64
         )
-        for user, (pusch, placing, plan) in enumerate(zip(schedule, placings, plans, strict=True)):
+        for user, (placing, plan) in enumerate(zip(placings, plans, strict=True)):
             name = name_of(schedule, user)
             data = _transmitter.coded_bits(name, plan, payloads[user], self._placement.request)
             symbols = _transmitter.symbols_of(plan, data, _messages(name, plan, control[user]))
-            for rectangle, sent in _transmitter.mapped(carrier, pusch, placing, symbols, slot):
+            for rectangle, sent in _transmitter.mapped(placing, symbols, slot):
                 rectangle.of(grid)[..., layers[user] : layers[user + 1]] = sent
         return grid
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import numpy as np
 from .._core.types import Array
 from ._coding._plan import Pattern, Share
 from ._receiver import known_link
-from ._setup._link import Corner, Link
-from ._standard._allocation import BLOCK
+from ._setup._link import KEPT_LINKS, Corner, Link, Placed
+from ._standard._allocation import BLOCK, Allocation
 from ._standard._config import Dmrs, Settings, User
 from ._standard._pusch import Pusch
 
@@ -64,13 +64,19 @@ class Group(NamedTuple):
 
     rectangle: Rectangle
     users: tuple[int, ...]
-    link: Link
+    placed: Placed
+
+    @property
+    def link(self) -> Link:
+        return self.placed.link
 
 
 class Placing(NamedTuple):
     """Of one user."""
 
     rectangles: tuple[Rectangle, ...]
+    placed: tuple[Placed, ...]
+    """In each rectangle, as if alone there."""
     share: Share
     order: Array | None
     """From its rectangles' elements, one rectangle after another, to the codeword's; or None."""
@@ -80,7 +86,10 @@ def common(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
 
 
-def runs_of(numbers: Iterable[int]) -> list[range]:
+def _runs_of(numbers: Sequence[int]) -> list[range]:
+    """Of distinct numbers, in order."""
+    if numbers[-1] - numbers[0] < len(numbers):
+        return [range(numbers[0], numbers[-1] + 1)]
     runs: list[range] = []
     for number in numbers:
         start = runs.pop().start if runs and runs[-1].stop == number else number
@@ -104,8 +113,29 @@ def settings_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...])
     return settings
 
 
-def link_of(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Link:
-    return known_link(settings_of(carrier, rectangle, users))
+@lru_cache(maxsize=KEPT_LINKS)
+def _link_and_band(
+    carrier: Carrier,
+    width: int,
+    symbols: range,
+    dmrs: Dmrs,
+    is_precoded: bool,
+    users: tuple[User, ...],
+) -> tuple[Link, Allocation]:
+    """The link is that of the carrier's first resource blocks, so that few cover every schedule."""
+    rectangle = Rectangle(range(width), symbols, dmrs, is_precoded)
+    link = known_link(settings_of(carrier, rectangle, users))
+    if is_precoded:  # whose sequences follow from the width alone
+        return link, link.allocation
+    whole = rectangle._replace(prbs=range(carrier.carrier_prbs))
+    return link, known_link(settings_of(carrier, whole, (User([0]),))).allocation
+
+
+def _placed(carrier: Carrier, rectangle: Rectangle, users: tuple[User, ...]) -> Placed:
+    prbs, symbols, dmrs, is_precoded = rectangle
+    link, band = _link_and_band(carrier, len(prbs), symbols, dmrs, is_precoded, users)
+    first_pilot = 0 if is_precoded else prbs.start * len(band.pattern)
+    return Placed(link, rectangle.corner, band, first_pilot)
 
 
 def user_of(pusch: Pusch) -> User:
@@ -121,7 +151,7 @@ def _rectangles(carrier: Carrier, pusch: Pusch) -> list[Rectangle]:
     stop = carrier.slot_length if pusch.symbol_count is None else start + pusch.symbol_count
     if not start < stop <= carrier.slot_length:
         raise ValueError(f"its symbols do not lie within the slot's {carrier.slot_length}")
-    runs = runs_of(pusch.prbs)
+    runs = _runs_of(pusch.prbs)
     if pusch.second_hop is None:
         return [
             Rectangle(run, range(start, stop), pusch.dmrs, pusch.transform_precoding)
@@ -142,13 +172,14 @@ def _rectangles(carrier: Carrier, pusch: Pusch) -> list[Rectangle]:
     return found
 
 
-@lru_cache(maxsize=1024)
 def _placing(carrier: Carrier, pusch: Pusch) -> Placing:
     rectangles = _rectangles(carrier, pusch)
     last = max(each.prbs[-1] for each in rectangles)
     if last >= carrier.carrier_prbs:
         raise ValueError(f"its resource block {last} is beyond carrier_prbs={carrier.carrier_prbs}")
-    allocations = [link_of(carrier, each, (user_of(pusch),)).allocation for each in rectangles]
+    users = (user_of(pusch),)
+    placed = [_placed(carrier, each, users) for each in rectangles]
+    allocations = [each.link.allocation for each in placed]
     pattern = Pattern(allocations[0].elements_in_block, pusch.transform_precoding)
     order = None
     if pusch.second_hop is not None:
@@ -159,23 +190,50 @@ def _placing(carrier: Carrier, pusch: Pusch) -> Placing:
         order = np.argsort(symbols, kind="stable").astype(np.int32)
     elements = sum(each.data_elements for each in allocations)
     share = Share(str(pusch.modulation), len(pusch.ports), len(pusch.prbs), elements, pattern)
-    return Placing(tuple(rectangles), share, order)
+    return Placing(tuple(rectangles), tuple(placed), share, order)
 
 
 def name_of(schedule: Sequence[Pusch], user: int) -> str:
     return f"user {user} (RNTI {schedule[user].grant.rnti})"
 
 
-def layers_of(carrier: Carrier, schedule: Sequence[Pusch], placings: Sequence[Placing]) -> Array:
-    """(symbol, resource block): how many are sent."""
+def _overlapping(rectangles: Sequence[Rectangle]) -> Iterator[tuple[int, int]]:
+    """The numbers of each pair that does, the lower first."""
+    starts = [each.prbs.start for each in rectangles]
+    order = sorted(range(len(rectangles)), key=starts.__getitem__)
+    for place, one in enumerate(order, start=1):
+        stop = rectangles[one].prbs.stop
+        for other in order[place:]:
+            if starts[other] >= stop:
+                break
+            if rectangles[one].overlaps(rectangles[other]):
+                yield min(one, other), max(one, other)
+
+
+class Arrangement(NamedTuple):
+    """A schedule in the grid."""
+
+    placings: list[Placing]
+    neighbours: list[set[int]]
+    """For each user, those who share a resource element with them."""
+    most_layers: int
+    """On one resource element."""
+
+
+def _most_layers(carrier: Carrier, placings: Sequence[Placing]) -> int:
     layers = np.zeros((carrier.slot_length, carrier.carrier_prbs), np.int16)
-    for pusch, placing in zip(schedule, placings, strict=True):
+    for placing in placings:
         for prbs, symbols, *_ in placing.rectangles:
-            layers[symbols.start : symbols.stop, prbs.start : prbs.stop] += len(pusch.ports)
-    return layers
+            layers[symbols.start : symbols.stop, prbs.start : prbs.stop] += placing.share.layers
+    if layers.max() > MOST_LAYERS:
+        raise ValueError(
+            f"resource block {layers.max(axis=0).argmax()} has {layers.max()} layers, and at most "
+            f"{MOST_LAYERS} can be told apart"
+        )
+    return int(layers.max())
 
 
-def placings_of(carrier: Carrier, schedule: Sequence[Pusch]) -> list[Placing]:
+def arrange(carrier: Carrier, schedule: Sequence[Pusch]) -> Arrangement:
     """Raises if a user does not fit the carrier, or two cannot be told apart."""
     placings = []
     for user, pusch in enumerate(schedule):
@@ -183,22 +241,26 @@ def placings_of(carrier: Carrier, schedule: Sequence[Pusch]) -> list[Placing]:
             placings.append(_placing(carrier, pusch))
         except ValueError as error:
             raise ValueError(f"{name_of(schedule, user)}: {error}") from None
-    every = [(user, each) for user, placing in enumerate(placings) for each in placing.rectangles]
-    layers = layers_of(carrier, schedule, placings)
-    if layers.max(initial=0) > MOST_LAYERS:
-        raise ValueError(
-            f"resource block {layers.max(axis=0).argmax()} has {layers.max()} layers, and at most "
-            f"{MOST_LAYERS} can be told apart"
-        )
-    for (one, first), (other, second) in itertools.combinations(every, 2):
-        if first.overlaps(second) and (
-            clash := _clash(schedule[one], first, schedule[other], second)
-        ):
+    rectangles = [each for placing in placings for each in placing.rectangles]
+    pairs = sorted(_overlapping(rectangles))
+    neighbours: list[set[int]] = [set() for _ in schedule]
+    if not pairs:
+        alone = max((len(pusch.ports) for pusch in schedule), default=0)
+        return Arrangement(placings, neighbours, alone)
+
+    most_layers = _most_layers(carrier, placings)
+    owners = [user for user, placing in enumerate(placings) for _ in placing.rectangles]
+    for pair in pairs:
+        one, other = (owners[number] for number in pair)
+        first, second = (rectangles[number] for number in pair)
+        if clash := _clash(schedule[one], first, schedule[other], second):
             raise ValueError(
                 f"{name_of(schedule, one)} and {name_of(schedule, other)} clash on resource block "
                 f"{common(first.prbs, second.prbs).start}: {clash}"
             )
-    return placings
+        neighbours[one].add(other)
+        neighbours[other].add(one)
+    return Arrangement(placings, neighbours, most_layers)
 
 
 def _clash(one: Pusch, first: Rectangle, other: Pusch, second: Rectangle) -> str | None:
@@ -227,24 +289,30 @@ def _clash(one: Pusch, first: Rectangle, other: Pusch, second: Rectangle) -> str
 def groups_of(
     carrier: Carrier, schedule: Sequence[Pusch], placings: Sequence[Placing], users: Iterable[int]
 ) -> list[Group]:
-    by_rectangle: dict[Rectangle, list[int]] = {}
+    by_rectangle: dict[Rectangle, Group] = {}
     for user in users:
-        for rectangle in placings[user].rectangles:
-            by_rectangle.setdefault(rectangle, []).append(user)
-    return [
-        Group(each, tuple(own), link_of(carrier, each, tuple(user_of(schedule[n]) for n in own)))
-        for each, own in by_rectangle.items()
-    ]
+        placing = placings[user]
+        for rectangle, placed in zip(placing.rectangles, placing.placed, strict=True):
+            alone = Group(rectangle, (user,), placed)
+            group = by_rectangle.setdefault(rectangle, alone)
+            if group is not alone:
+                by_rectangle[rectangle] = group._replace(users=(*group.users, user))
+
+    def together(group: Group) -> Group:
+        members = tuple(user_of(schedule[user]) for user in group.users)
+        return group._replace(placed=_placed(carrier, group.rectangle, members))
+
+    return [together(each) if len(each.users) > 1 else each for each in by_rectangle.values()]
 
 
 def clusters_of(groups: Sequence[Group]) -> list[list[Group]]:
     """Those that overlap, directly or through others."""
-    clusters: list[list[Group]] = []
-    for group in groups:
-        joined = [group]
-        for cluster in clusters.copy():
-            if any(group.rectangle.overlaps(each.rectangle) for each in cluster):
-                clusters = [each for each in clusters if each is not cluster]
-                joined = cluster + joined
-        clusters.append(joined)
-    return clusters
+    labels = [*range(len(groups))]
+    for one, other in _overlapping([group.rectangle for group in groups]):
+        kept = labels[one]
+        dropped = labels[other]
+        labels = [kept if label == dropped else label for label in labels]
+    clusters: dict[int, list[Group]] = {}
+    for label, group in zip(labels, groups, strict=True):
+        clusters.setdefault(label, []).append(group)
+    return [*clusters.values()]

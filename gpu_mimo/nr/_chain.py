@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from ._setup._link import Link
 
 
 class Stages(Protocol):
-    """Each leaves what it finds for those after it. docs/receiver-method.md has the formulas."""
+    """Each leaves what it finds for those after it. docs/receiver-method.md has the formulas.
+
+    They may be those of a table of allocations, and then each takes the ones that need it.
+    """
 
     def estimate_pilots(self) -> None:
         """The least-squares channel at each pilot."""
@@ -50,32 +54,33 @@ class Stages(Protocol):
         """Against the EVM. It leaves the symbols in the codewords' order."""
 
 
-def estimate(stages: Stages, link: Link) -> None:
+def estimate(stages: Stages, links: Sequence[Link]) -> None:
     stages.estimate_pilots()
     stages.fit_pdp()
     stages.estimate_noise()
     # Smoothing treats all antennas alike, so the interference that it lets through is rejected
     # later with the rest. Its filters should therefore be those for what is left after that.
-    if link.reject and stages.find_suppressors():
+    if any(link.reject for link in links) and stages.find_suppressors():
         stages.fit_pdp()
         stages.estimate_noise()
     stages.smooth()
     stages.interpolate_in_time()
 
 
-def correct(stages: Stages, link: Link) -> None:
-    if link.allocation.is_precoded:
+def correct(stages: Stages, links: Sequence[Link]) -> None:
+    if any(link.allocation.is_precoded for link in links):
         stages.despread()
     stages.correct_gain()
     stages.track_cpe()
-    if link.method.orders:  # a nonlinear method needs the right phase before it decides anything
+    # A nonlinear method needs the right phase before it decides anything.
+    if any(link.method.orders for link in links):
         stages.detect()
     stages.check_variances()
 
 
-def run(stages: Stages, link: Link) -> None:
+def run(stages: Stages, links: Sequence[Link]) -> None:
     """A cell runs the two halves itself, about one equalizer for allocations that overlap."""
-    estimate(stages, link)
+    estimate(stages, links)
     stages.whiten()
     stages.equalize()
-    correct(stages, link)
+    correct(stages, links)

@@ -9,23 +9,24 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from .._core import shrinkage
 from .._core.arrays import module_of, move, ready
 from .._core.backend import Detected, Spec
-from .._core.constants import constant
 from .._core.types import Array
 from . import _chain
-from ._array_stages import ArrayStages
 from ._backends import Kernels
 from ._cell_layout import Group, common
-from ._channel_estimation._least_squares import descramblers
+from ._channel_estimation._estimator import Estimated
+from ._equalization import _dropouts
 from ._equalization._equalizer import EqualizerInput
 from ._kernel_settings import samples_in_block
+from ._measures import real_deviation
 from ._noise_estimation import _irc
-from ._setup._link import Link, Reception
+from ._setup._link import KEPT_LINKS, Link, Reception
 from ._standard._allocation import BLOCK
 
 _PASSES = 2
@@ -50,6 +51,7 @@ def subtract(region: Array, signal: Array) -> None:
     region -= module_of(region).where(region == 0, 0, signal)
 
 
+@lru_cache(maxsize=KEPT_LINKS)
 def _linear(link: Link, reject: bool) -> Link:
     linear = copy.copy(link)
     linear.method = link.method._replace(orders=(), iterations=0)
@@ -78,17 +80,19 @@ def _subcarriers(prbs: range, first: int = 0) -> slice:
 class _Member:
     """A group on its way."""
 
-    stages: ArrayStages
+    estimated: Estimated
 
     def __init__(self, group: Group, grid: Array, slot: int) -> None:
         xp = module_of(grid)
         self.link = group.link
         self.rectangle = group.rectangle
+        self._grid = grid
+        self._placed = group.placed
+        self._slot = slot
         self.region = group.link.region(grid, group.rectangle.corner)
         allocation = group.link.allocation
-        self.sequences = constant(xp, descramblers, allocation, (slot,), grid.dtype)
         self._rows = allocation.occasions.ravel().tolist()
-        self._dmrs = move(allocation.dmrs_grid(slot)[self._rows].astype(grid.dtype), xp)
+        self._dmrs = move(group.placed.dmrs_grid(slot)[self._rows].astype(grid.dtype), xp)
         self._taken: Array | None = None
         self.data_symbols = (self.rectangle.symbols.start + allocation.data_symbols).tolist()
         shape = (1, len(self.data_symbols), allocation.is_data.shape[1], group.link.layers)
@@ -105,9 +109,10 @@ class _Member:
             for row, signal in zip(self._rows, self._taken, strict=True):
                 subtract(self.region[0, row], -signal)
         link = _linear(self.link, reject=self.link.reject and is_last)
-        self.stages = kernels.stages(link)(kernels.backend, link, self.region, self.sequences)
-        _chain.estimate(self.stages, link)
-        estimate = self.stages.estimate
+        sequences = kernels.sequences(self._placed, self._slot, self._grid.dtype)
+        self.stages = kernels.stages(self._grid, self._placed._replace(link=link), sequences)
+        _chain.estimate(self.stages, [link])
+        self.estimated = estimate = self.stages.estimated()
         weights = xp.stack([estimate.weights[0, row] for row in self._rows])
         self._taken = arrival(estimate.channel[0], weights, self._dmrs)
         for row, signal in zip(self._rows, self._taken, strict=True):
@@ -116,12 +121,12 @@ class _Member:
     def errors(self, symbols: list[int], prbs: range) -> tuple[Array, Array]:
         """(1, symbol, subcarrier): the estimate's, as a share of the noise and as a power."""
         xp = module_of(self.region)
-        stages = self.stages
+        estimated = self.estimated
         own = xp.asarray(np.array(symbols)[:, None] - self.rectangle.symbols.start)
         band = _subcarriers(prbs, self.rectangle.prbs.start)
         rows = xp.asarray(self.link.windows.rows(BLOCK)[band])
-        missed = stages.estimate.interpolation_error[:, own, rows] * stages.pilots.peak[0] ** 2
-        return stages.estimate.estimation_noise[:, own, rows], missed
+        missed = estimated.interpolation_error[:, own, rows] * estimated.peak[0] ** 2
+        return estimated.estimation_noise[:, own, rows], missed
 
 
 def _clean_pilots(members: Sequence[_Member], slot_length: int) -> Array:
@@ -150,15 +155,15 @@ def _noise(
         level = xp.stack(levels).min() * xp.ones(by_prb.shape[:2])
         return _irc.NoiseEstimate(level, level, whitener=None, coloured=None)
     symbols, subcarriers = map(xp.asarray, np.nonzero(is_clean))
-    peak = xp.stack([member.stages.pilots.peak[0] for member in members]).max()
+    peak = xp.stack([member.estimated.peak[0] for member in members]).max()
     values = ready(by_prb[:, :, symbols, subcarriers])
     values = xp.where(xp.isfinite(values), values, 0) * (1 / peak).astype(band.real.dtype)
-    sums = members[0].stages.power_sums(values)
+    sums = kernels.power_sums(values)
     count = values.shape[2]
     # The fit took its share of the noise out of the residuals, and of their independence.
-    kept = xp.stack(
-        [m.stages.residuals.independent / samples_in_block(m.link) for m in members]
-    ).min(axis=0)
+    kept = xp.stack([m.estimated.independent / samples_in_block(m.link) for m in members]).min(
+        axis=0
+    )
     moments = shrinkage.judge(sums, count, count * kept[:, None] * xp.ones(by_prb.shape[:2]))
     unit = xp.ones((1, antennas), band.real.dtype)
     residuals = _irc.Residuals(
@@ -170,9 +175,9 @@ def _noise(
 
 
 def _floor(member: _Member) -> Array:
-    stages = member.stages
-    level = _irc.noise_estimate(stages.backend, stages.residuals, reject=True).level.mean()
-    return level * stages.pilots.peak[0] ** 2 * member.link.allocation.despreading_gain
+    member.stages.whiten()
+    level = member.stages.noise_level().mean()
+    return level * member.estimated.peak[0] ** 2 * member.link.allocation.despreading_gain
 
 
 def _stacked(members: Sequence[_Member], prbs: range, symbols: range) -> tuple[Array, Array]:
@@ -186,7 +191,7 @@ def _stacked(members: Sequence[_Member], prbs: range, symbols: range) -> tuple[A
     weights = xp.zeros((1, len(symbols), occasions, layers), dtype)
     first = 0
     for member in members:
-        estimate = member.stages.estimate
+        estimate = member.estimated
         own = slice(first, first + member.link.layers)
         count = estimate.weights.shape[2]
         start = symbols.start - member.rectangle.symbols.start
@@ -221,7 +226,7 @@ def _detect(
     shares, missed = zip(*(member.errors([*symbols], prbs) for member in members), strict=True)
     variance = xp.repeat(noise.level, BLOCK, axis=1)[:, None] * (1 + sum(shares)) + sum(missed)
     channel, weights = _stacked(members, prbs, symbols)
-    is_dead = xp.stack([member.stages.pilots.dead for member in members]).any(axis=0)
+    is_dead = xp.stack([member.estimated.dead for member in members]).any(axis=0)
     inputs = EqualizerInput(
         grid=band[:, symbols.start : symbols.stop],
         channel=channel,
@@ -232,9 +237,9 @@ def _detect(
         whitener=noise.whitener,
         coloured=noise.coloured,
     )
-    found = members[0].stages.detected_in(
-        inputs, np.arange(len(symbols)), _spec(members, band), weights
-    )
+    arguments = (inputs, np.arange(len(symbols)), _spec(members, band), weights)
+    found = kernels.equalize(*arguments)
+    _dropouts.detect_around(kernels.backend, *arguments, found)
     first = 0
     for member in members:
         row = member.data_symbols.index(symbols.start)
@@ -248,13 +253,6 @@ def _detect(
         member.detected.lost[place] = found.lost
         member.detected.deviation[place] = real_deviation(found.deviation[..., layers])
         first = layers.stop
-
-
-def real_deviation(deviation: Array) -> Array:
-    """EP gives one for each axis."""
-    if deviation.dtype.kind != "c":
-        return deviation
-    return module_of(deviation).sqrt((deviation.real**2 + deviation.imag**2) / 2)
 
 
 def receive(kernels: Kernels, groups: Sequence[Group], grid: Array, slot: int) -> list[Reception]:

@@ -20,7 +20,7 @@ from .._detector import method_of, parse_method
 from . import _batches, _upgrades
 from ._coding._plan import Pattern, plan_of, shares_of
 from ._searcher import Searcher
-from ._setup._link import Corner, Link, Reception
+from ._setup._link import KEPT_LINKS, Corner, Link, Reception
 from ._slot import NOT_FOUND, Arrival, Slot
 from ._slot_decoding import code_of, one_for_each
 from ._standard._allocation import BLOCK, Allocation
@@ -76,7 +76,7 @@ def _link_of(settings: Settings) -> Link:
     return Link(settings.users, allocation, method, settings.reject_interference)
 
 
-known_link = lru_cache(maxsize=256)(_link_of)  # a scheduler makes a receiver for each grant
+known_link = lru_cache(maxsize=KEPT_LINKS)(_link_of)  # a scheduler makes one for each grant
 
 
 def _erased_unless(found: Array, reception: Reception) -> Reception:

@@ -11,12 +11,11 @@ from .._backends.placement import Request
 from .._core.arrays import fft_of, take
 from .._core.constellation import map_bits
 from .._core.types import Array
-from ._cell_layout import Carrier, Placing, Rectangle, link_of, user_of
+from ._cell_layout import Placing, Rectangle
 from ._coding import _control
 from ._coding._demultiplexing import bit_places
 from ._coding._plan import Plan
 from ._slot_decoding import code_of
-from ._standard._pusch import Pusch
 from ._standard._sequences import scrambling_sequence
 
 
@@ -47,21 +46,19 @@ def symbols_of(plan: Plan, data: Array | None, messages: Mapping[str, Array | No
     return symbols.reshape(-1, plan.share.layers)
 
 
-def mapped(
-    carrier: Carrier, pusch: Pusch, placing: Placing, symbols: Array, slot: int
-) -> Iterator[tuple[Rectangle, Array]]:
+def mapped(placing: Placing, symbols: Array, slot: int) -> Iterator[tuple[Rectangle, Array]]:
     """Each of the user's rectangles, and its ``(symbol, subcarrier, layer)`` with the DMRS."""
     if placing.order is not None:
         by_rectangle = np.empty_like(symbols)
         by_rectangle[placing.order] = symbols
         symbols = by_rectangle
-    for rectangle in placing.rectangles:
-        allocation = link_of(carrier, rectangle, (user_of(pusch),)).allocation
+    for rectangle, placed in zip(placing.rectangles, placing.placed, strict=True):
+        allocation = placed.link.allocation
         own, symbols = np.split(symbols, [allocation.data_elements])
         if rectangle.is_precoded:
             by_symbol = own.reshape(-1, allocation.is_data.shape[1])
             own = fft_of(np).fft(by_symbol, norm="ortho").reshape(-1, 1)
-        grid = allocation.dmrs_grid(slot)
+        grid = placed.dmrs_grid(slot)
         grid[allocation.is_data] = own
         yield rectangle, grid
 

@@ -13,6 +13,7 @@ from .._core.arrays import module_of
 from .._core.ownership import ON_HOST, Owned, owned
 from .._core.types import Array, Shape
 from ._coding._schedule import Coverage, Progress, Schedule
+from ._measures import UserMeasures
 from ._standard._segments import Segments
 
 
@@ -48,6 +49,21 @@ class History(NamedTuple):
         return History(schedule.segments, rate, schedule.coverage, progress, owned(xp, progress))
 
 
+class _Measurement:
+    """Worked out when it is first read, since on a GPU that takes several launches."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, block: TransportBlock | None, owner: type) -> Array | None:
+        if block is None or block._measures is None:
+            return None
+        return vars(block).setdefault(self._name, block._measures.field(self._name))
+
+
+_MEASUREMENTS = ("sinr_db", "power_db", "delay", "frequency_offset")
+
+
 class TransportBlock:
     """Made by ``decode``. Pass it as ``previous`` to combine it with a retransmission.
 
@@ -60,10 +76,11 @@ class TransportBlock:
             power is that of the user's data at an antenna, and the others are as for a ``Slot``.
     """
 
-    sinr_db: Array | None = None
-    power_db: Array | None = None
-    delay: Array | None = None
-    frequency_offset: Array | None = None
+    sinr_db: Any = _Measurement()
+    power_db: Any = _Measurement()
+    delay: Any = _Measurement()
+    frequency_offset: Any = _Measurement()
+    _measures: UserMeasures | None = None
 
     def __init__(
         self,
@@ -96,11 +113,14 @@ class TransportBlock:
 
     def __getstate__(self) -> dict[str, Any]:
         """In plain types, with the history on the host."""
+        state = vars(self).copy()
+        if state.pop("_measures", None):
+            state.update({name: getattr(self, name) for name in _MEASUREMENTS})
         history = _on_host(self._history)
         if history is None:
-            return vars(self)
+            return state
         fields = {name: getattr(history, name)._asdict() for name in _NESTED}
-        return {**vars(self), "_history": {**fields, "rate": history.rate}}
+        return {**state, "_history": {**fields, "rate": history.rate}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -110,6 +130,10 @@ class TransportBlock:
 
 
 _NESTED = {"segments": Segments, "coverage": Coverage, "progress": Progress}
+
+
+def attach_measures(block: TransportBlock, measures: UserMeasures) -> None:
+    block._measures = measures
 
 
 def _on_host(history: History | None) -> History | None:

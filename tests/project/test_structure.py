@@ -25,8 +25,8 @@ _files _cli _extension
 # Within nr, the rooms in the order of the signal, and what joins them.
 ROOMS = """
 _standard _setup _synchronization _noise_estimation _channel_estimation _equalization
-_phase_tracking _variance_check _chain _array_stages _coding _kernel_settings _native _cuda
-_backends
+_phase_tracking _variance_check _chain _array_stages _coding _kernel_settings _measures _workspace
+_native _cuda _backends
 """
 
 

@@ -53,7 +53,8 @@ def _instruction_sets() -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def _plan(isa: str, spec: Spec) -> Any:
+def compiled_plan(isa: str, spec: Spec) -> Any:
+    """The compiled module's form of ``spec``."""
     single = spec.dtype.itemsize == 8
     return (_load().PlanSingle if single else _load().PlanDouble)(
         isa,
@@ -104,10 +105,6 @@ class NativeBackend(Backend):
     def describe(self) -> str:
         return f"{self.isa}, {self.threads} thread{'s' * (self.threads != 1)}"
 
-    def plan(self, spec: Spec) -> Any:
-        """The compiled module's form of ``spec``."""
-        return _plan(self.isa, spec)
-
     def _run(
         self,
         spec: Spec,
@@ -126,7 +123,7 @@ class NativeBackend(Backend):
     ) -> None:
         """The module takes the steps for which it has arrays; see Job in kernels/job.hpp."""
         is_number = isinstance(sigma, float)
-        _plan(self.isa, spec).run(
+        compiled_plan(self.isa, spec).run(
             self.threads,
             layout.grid,
             channel,
@@ -145,7 +142,7 @@ class NativeBackend(Backend):
     def factor(
         self, spec: Spec, layout: Layout, channel: Array, sigma: Array, weights: Array | None
     ) -> Sequence[Array]:
-        state = np.empty((*layout.systems, self.plan(spec).state_size), spec.real)
+        state = np.empty((*layout.systems, compiled_plan(self.isa, spec).state_size), spec.real)
         # That of a nonlinear method depends on the received vectors.
         deviation = None if spec.orders else _deviation(spec, layout)
         self._run(
@@ -216,7 +213,7 @@ class NativeBackend(Backend):
 
     def columns(self, spec: Spec, *state: Array) -> Array:
         # Each of a system's lanes holds a run of rows of every column; see kernels/group.hpp.
-        plan = _plan(self.isa, spec)
+        plan = compiled_plan(self.isa, spec)
         batch = state[0].shape[:-1]
         k = spec.columns
         stack = state[0].reshape(*batch, plan.fold, -1)[..., : 2 * k * plan.stride].view(spec.dtype)

@@ -5,6 +5,8 @@ docs/receiver-method.md has the formulas. Powers are relative to the square of t
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._core.arrays import module_of, ready
@@ -17,6 +19,21 @@ from ._time_interpolation import Estimate
 
 LATEST_DELAY = 1 / 8
 """A type 1 port whose mean delay is beyond this may be its declared partner, arriving early."""
+
+
+class Estimated(NamedTuple):
+    """What the first half of the chain leaves for another equalizer. Each begins with the slot."""
+
+    channel: Array
+    weights: Array
+    interpolation_error: Array
+    estimation_noise: Array
+    """Those four are an ``Estimate``'s."""
+    peak: Array
+    dead: Array
+    """Those two are of the ``PilotEstimates``."""
+    independent: Array
+    """That of the ``Residuals``."""
 
 
 def maybe_swapped(link: Link, estimate: Estimate) -> Array:

@@ -21,7 +21,7 @@ POOR_FIT = 0.5
 _WIDEST_DELAY = 1.05 * PREFIX  # half of the power is taken to lie anywhere within this of 0,
 _USUAL_DELAY = 0.015  # and half within about this
 _MENDING_NOISE = 1e-4  # keeps the interpolation from amplifying noise by much
-_KEPT_DESCRAMBLERS = 80  # a frame's slots at 120 kHz spacing
+_KEPT_DESCRAMBLERS = 240  # a frame's slots at 120 kHz spacing, for three kinds of DMRS
 
 
 class PilotEstimates(NamedTuple):

@@ -9,7 +9,7 @@ from ..._core.arrays import module_of
 from ..._core.backend import Backend
 from ..._core.types import Array
 from .._noise_estimation._irc import Residuals
-from .._setup._link import Link
+from .._setup._link import KEPT_LINKS, Link
 from . import _dtx, _pdp
 from ._least_squares import PilotEstimates
 
@@ -41,7 +41,7 @@ class Worth(NamedTuple):
     """For these two, see ``_presence``."""
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=KEPT_LINKS)
 def worth_of(link: Link, antennas: int) -> Worth:
     occasions = len(link.allocation.occasions)
     columns = occasions * antennas

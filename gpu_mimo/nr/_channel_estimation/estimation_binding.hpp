@@ -1,176 +1,195 @@
-// The bindings of the steps from pilots to a channel. The arrays are those of
-// _native/estimation.py.
+// The stages from pilots to a channel, on a table of allocations; see _chain.py.
 #pragma once
 
-#include "nr/_native/binding.hpp"
+#include "nr/_native/allocation.hpp"
 #include "time_interpolation.hpp"
 
 namespace gm {
 namespace {
 
-// What an entry costs the steps without vectors, as complex multiplications with them.
-constexpr double work_per_entry = 60;
+// Of a product that leaves so many doubles from a window's pilots.
+double work_on(const rules::Link& link, Index entries) {
+    return double(entries) * link.window_pilots() / 2;
+}
 
-using Bytes = Array<const std::uint8_t>;
-
-// A receiver's settings, for a number of antennas and a machine.
+// From what each resource block of a slot showed.
 template <class T>
-class BoundEstimator {
-  public:
-    BoundEstimator(const std::string& isa, int limit, Bytes settings)
-        : kernels_(uplink_for<T>(isa)), limit_(limit) {
-        if (settings.size() != sizeof link_) throw std::invalid_argument("these are no settings");
-        std::memcpy(&link_, settings.data(), sizeof link_);
+void sum_up_pilots(Allocation<T>& each, Index slot) {
+    const int antennas = each.link.antennas;
+    const Index first = slot * each.link.blocks;
+    const Index end = first + each.link.blocks;
+    const T peak = *std::max_element(each.block_peaks + first, each.block_peaks + end);
+    each.peak[slot] = std::max(peak, std::numeric_limits<T>::min());
+    bool* dead = each.dead + slot * antennas;
+    std::fill_n(dead, antennas, true);
+    for (Index block = first; block < end; ++block)
+        for (int m = 0; m < antennas; ++m) dead[m] &= !each.heard[block * antennas + m];
+    for (Index block = first; block < end; ++block) {
+        bool is_unknown = false;
+        for (int m = 0; m < antennas; ++m)
+            is_unknown |= each.hopeless[block * antennas + m] & !dead[m];
+        each.unknown[block] = is_unknown;
     }
+}
 
-    void correlate(Complex<T> values, Doubles peak, Array<double> sample) const {
-        const CorrelateJob<T> job = {&link_, (const T*)values.data(), peak.data(), sample.data()};
-        const double work = sample.size() * link_.snapshots / 4;
-        run_kernel(kernels_.correlate, job, observations_in(peak), threads(work));
-    }
+template <class T>
+void estimate_pilots(AllocationTable<T>& table) {
+    table.run(table.kernels.estimate_pilots, [&](Allocation<T>& each, auto& jobs) {
+        std::fill_n(each.heard, each.blocks() * each.link.antennas, false);
+        std::fill_n(each.hopeless, each.blocks() * each.link.antennas, false);
+        const PilotJob<T> job = {&each.link,  each.grid,        each.descramblers, table.mending,
+                                 each.values, each.block_peaks, each.heard,        each.hopeless};
+        jobs.add(job, each.blocks(), 4.0 * each.blocks() * each.block_size());
+    });
+    for (Allocation<T>& each : table.allocations)
+        for (Index slot = 0; slot < each.slots; ++slot) sum_up_pilots(each, slot);
+}
 
-    void fit_pdp(Doubles sample, Array<double> powers, Array<double> noise, Array<double> shift,
-                 Array<double> paths, Array<double> estimators, Array<bool> structured) const {
-        const PdpJob job = {&link_,       sample.data(), powers.data(),     noise.data(),
-                            shift.data(), paths.data(),  estimators.data(), structured.data()};
+// Takes runs of vectors through their windows' suppressors, to `suppressed`. list(allocation, slot,
+// add) calls add(window, first vector) for each run, and returns how many vectors one has.
+template <class T, class List>
+void suppress(AllocationTable<T>& table, List list) {
+    std::deque<std::vector<VectorRun<T>>> kept;
+    table.run(table.kernels.suppress, [&](Allocation<T>& each, auto& jobs) {
+        if (!each.is_suppressed) return;
+        std::vector<VectorRun<T>>& runs = kept.emplace_back();
+        int vectors = 0;
+        for (Index slot = 0; slot < each.slots; ++slot) {
+            vectors = list(each, slot, [&](int window, const T* from) {
+                const Index own = slot * each.link.windows + window;
+                runs.push_back({each.suppressors + own * each.matrix_size(), from, nullptr});
+            });
+        }
+        for (std::size_t n = 0; n < runs.size(); ++n)
+            runs[n].to = each.suppressed + 2 * n * vectors * each.link.antennas;
+        const double work = double(runs.size()) * vectors * each.matrix_size() / 4;
+        jobs.add({vectors, each.link.antennas, runs.data()}, runs.size(), work);
+    });
+}
+
+// The second fit, `is_refit`, is only for the allocations that have suppressors.
+template <class T>
+void fit_pdp(AllocationTable<T>& table, bool is_refit) {
+    suppress(table, [](const Allocation<T>& each, Index slot, auto add) {
+        const rules::Link& link = each.link;
+        for (int window = 0; window < link.windows; window += link.window_stride) {
+            const Index block = slot * link.blocks + link.window_start(window);
+            add(window, each.values + block * each.block_size());
+        }
+        return link.window_blocks * link.samples();
+    });
+    table.run(table.kernels.correlate, [&](Allocation<T>& each, auto& jobs) {
+        if (is_refit && !each.is_suppressed) return;
+        const T* values = is_refit ? each.suppressed : each.values;
+        const Index entries = each.observations() * each.link.window_pilots();
+        jobs.add({&each.link, values, is_refit, each.peak, each.sample}, each.observations(),
+                 work_on(each.link, entries) * each.link.snapshots / 2);
+    });
+    table.run(table.kernels.fit_pdp, [&](Allocation<T>& each, auto& jobs) {
+        if (is_refit && !each.is_suppressed) return;
+        const PdpJob job = {&each.link, each.sample, each.powers,     each.noise,
+                            each.shift, each.paths,  each.estimators, each.structured};
+        const Index paths = each.observations() * each.link.window_pilots() * 2 * each.link.delays;
         const double products = 4 * ITERATIONS;
-        run_kernel(kernels_.fit_pdp, job, noise.size(), threads(products * work_on(paths.size())));
-    }
+        jobs.add(job, each.observations(), products * work_on(each.link, paths));
+    });
+}
 
-    void leave_residuals(Complex<T> values, Doubles peak, Doubles paths, Doubles estimators,
-                         ComplexOut<T> residuals, Array<double> independent) const {
-        const int pilots = link_.window_pilots();
-        const int blocks = link_.window_blocks;
-        std::vector<T> filters(observations_in(peak) * pilots * pilots);
-        std::vector<double> overlap(observations_in(peak) * blocks);
-        const ResidualDesignJob<T> design = {&link_, paths.data(), estimators.data(),
-                                             filters.data(), overlap.data()};
-        run_kernel(kernels_.design_residuals, design, observations_in(peak),
-                   threads(work_on(paths.size())));
-        for (Index at = 0; at < Index(independent.size()); ++at) {
-            const double* first = &overlap[at / blocks * link_.observations * blocks + at % blocks];
-            auto overlap_of = [&](int observation) { return first[observation * blocks]; };
-            const double sum = rules::sum_of(link_.observations, overlap_of);
-            independent.data()[at] = link_.independent_samples(sum);
-        }
-        filter(filters, values, peak.data(), residuals);
-    }
-
-    void noise_weights(Complex<T> residuals, Doubles independent, Array<T> weights,
-                       Array<bool> unequal) const {
-        const Index slots = independent.size();
-        const Index block_size = Index(link_.samples()) * link_.antennas;
-        const Index sampled = slots * link_.sampled_blocks;
-        std::vector<rules::AntennaPower> powers(sampled * link_.antennas);
-        in_parallel(sampled, threads(sampled * block_size * work_per_entry), [&](Index n) {
-            const int block = link_.first_sampled + n % link_.sampled_blocks * link_.sampled_step;
-            const Index first = (n / link_.sampled_blocks * link_.blocks + block) * block_size;
-            measure_antennas(link_, (const T*)(residuals.data() + first),
-                             &powers[n * link_.antennas]);
-        });
-        for (Index slot = 0; slot < slots; ++slot) {
-            const Index first = slot * link_.antennas;
-            unequal.data()[slot] = weigh_antennas(link_, &powers[first * link_.sampled_blocks],
-                                                  independent.data()[slot], weights.data() + first);
-        }
-    }
-
-    void smooth(Complex<T> values, Doubles powers, Doubles noise, Doubles shift, Doubles paths,
-                Doubles estimators, ComplexOut<T> channel, Array<double> captured,
-                Array<double> filtered_noise) const {
-        const Index layers = values.shape(0) * link_.layers;
-        std::vector<T> filters(layers * 2 * rules::distance_count(link_) * link_.window_pilots());
-        const SmootherDesignJob<T> design = {
-            &link_,         powers.data(),   noise.data(),
-            shift.data(),   paths.data(),    estimators.data(),
-            filters.data(), captured.data(), filtered_noise.data()};
-        run_kernel(kernels_.design_smoother, design, layers, threads(2 * work_on(filters.size())));
-        filter(filters, values, nullptr, channel);
-    }
-
-    void dmrs_correlation(Complex<T> channel, Doubles peak, Doubles filtered_noise,
-                          ComplexOut<double> correlation) const {
-        const Index slot_size = Index(link_.subcarriers()) * link_.layers * link_.columns();
-        const double work = double(channel.size()) / link_.fading_stride * work_per_entry;
-        in_parallel(correlation.size(), threads(work), [&](Index own) {
-            const Index slot = own / link_.layers;
-            const Index first = slot * slot_size + own % link_.layers * link_.columns();
-            const double* noise = filtered_noise.data() + own * BLOCK * link_.window_blocks;
-            const rules::Fading sums = measure_fading(link_, (const T*)(channel.data() + first),
-                                                      1 / peak.data()[slot], noise);
-            const rules::Cx found = rules::correlation_of(link_, sums, 1);
-            correlation.data()[own] = {found.re, found.im};
-        });
-    }
-
-    void interpolate_in_time(Doubles powers, Doubles noise, Doubles shift,
-                             Array<const bool> structured, Doubles purity, Doubles independent,
-                             Doubles captured, Doubles filtered_noise, Complex<double> correlation,
-                             ComplexOut<T> weights, Array<double> interpolation_error,
-                             Array<double> estimation_noise, Array<double> delay,
-                             Array<double> delay_spread, Array<double> offset,
-                             Array<double> doppler) const {
-        TimeInterpolator<T> interpolator = {link_, powers.data(), noise.data(), shift.data(),
-                                            structured.data()};
-        interpolator.purity = purity.data();
-        interpolator.independent = independent.data();
-        interpolator.captured = captured.data();
-        interpolator.filtered_noise = filtered_noise.data();
-        interpolator.correlation = (const rules::Cx*)correlation.data();
-        interpolator.weights = (T*)weights.data();
-        interpolator.interpolation_error = interpolation_error.data();
-        interpolator.estimation_noise = estimation_noise.data();
-        interpolator.delay = delay.data();
-        interpolator.delay_spread = delay_spread.data();
-        interpolator.offset = offset.data();
-        interpolator.doppler = doppler.data();
-        const double work = interpolation_error.size() * link_.layers * work_per_entry;
-        in_parallel(independent.size(), threads(work), [&](Index slot) { interpolator.run(slot); });
-    }
-
-  private:
-    int threads(double work) const { return threads_for(work, limit_); }
-    Index observations_in(const Doubles& peak) const { return peak.size() * link_.observations; }
-
-    // Of a product that leaves so many doubles from a window's pilots.
-    double work_on(Index entries) const { return double(entries) * link_.window_pilots() / 2; }
-
-    // Residuals are over the `peak`. Without one, the filters are the layers'.
-    void filter(const std::vector<T>& filters, const Complex<T>& values, const double* peak,
-                const ComplexOut<T>& out) const {
-        const FilterJob<T> job = {&link_, filters.data(), (const T*)values.data(), peak,
-                                  (T*)out.data()};
-        const Index count = values.shape(0) * link_.windows * link_.observations;
-        run_kernel(kernels_.filter, job, count, threads(work_on(out.size())));
-    }
-
-    const UplinkKernels<T>& kernels_;
-    const int limit_;
-    rules::Link link_;
-};
+// Residuals are over the `peak`. Without one, the filters are the layers'.
+template <class T>
+void add_filter(JobList<FilterJob<T>>& jobs, Allocation<T>& each, const double* peak, T* out) {
+    const Index size = peak ? each.block_size() : BLOCK * each.subcarrier_size();
+    jobs.add({&each.link, each.filters, each.values, peak, out},
+             each.observations() * each.link.windows, work_on(each.link, each.blocks() * size / 2));
+}
 
 template <class T>
-void bind_estimator(nb::module_& module) {
-    using Bound = BoundEstimator<T>;
-    nb::class_<Bound>(module, sizeof(T) == 4 ? "EstimatorSingle" : "EstimatorDouble")
-        .def(nb::init<const std::string&, int, Bytes>(), "isa"_a, "threads"_a, array("settings"))
-        .def("correlate", &Bound::correlate, array("values"), array("peak"), array("sample"))
-        .def("fit_pdp", &Bound::fit_pdp, array("sample"), array("powers"), array("noise"),
-             array("shift"), array("paths"), array("estimators"), array("structured"))
-        .def("leave_residuals", &Bound::leave_residuals, array("values"), array("peak"),
-             array("paths"), array("estimators"), array("residuals"), array("independent"))
-        .def("noise_weights", &Bound::noise_weights, array("residuals"), array("independent"),
-             array("weights"), array("unequal"))
-        .def("smooth", &Bound::smooth, array("values"), array("powers"), array("noise"),
-             array("shift"), array("paths"), array("estimators"), array("channel"),
-             array("captured"), array("filtered_noise"))
-        .def("dmrs_correlation", &Bound::dmrs_correlation, array("channel"), array("peak"),
-             array("filtered_noise"), array("correlation"))
-        .def("interpolate_in_time", &Bound::interpolate_in_time, array("powers"), array("noise"),
-             array("shift"), array("structured"), array("purity"), array("independent"),
-             array("captured"), array("filtered_noise"), array("correlation"), array("weights"),
-             array("interpolation_error"), array("estimation_noise"), array("delay"),
-             array("delay_spread"), array("offset"), array("doppler"));
+void leave_residuals(AllocationTable<T>& table, bool is_refit) {
+    table.run(table.kernels.design_residuals, [&](Allocation<T>& each, auto& jobs) {
+        if (is_refit && !each.is_suppressed) return;
+        const Index paths = each.observations() * each.link.window_pilots() * 2 * each.link.delays;
+        jobs.add({&each.link, each.paths, each.estimators, each.filters, each.overlap},
+                 each.observations(), work_on(each.link, paths));
+    });
+    table.run(table.kernels.filter, [&](Allocation<T>& each, auto& jobs) {
+        if (!is_refit || each.is_suppressed) add_filter(jobs, each, each.peak, each.residuals);
+    });
+}
+
+template <class T>
+void smooth(AllocationTable<T>& table) {
+    table.run(table.kernels.design_smoother, [&](Allocation<T>& each, auto& jobs) {
+        const SmootherDesignJob<T> job = {&each.link,   each.powers,   each.noise,
+                                          each.shift,   each.paths,    each.estimators,
+                                          each.filters, each.captured, each.filtered_noise};
+        const Index entries = each.layers() * each.window_rows() * each.link.window_pilots();
+        jobs.add(job, each.layers(), 2 * work_on(each.link, entries));
+    });
+    table.run(table.kernels.filter, [&](Allocation<T>& each, auto& jobs) {
+        add_filter<T>(jobs, each, nullptr, each.out.channel);
+    });
+}
+
+// Of one of the layers of all slots. It is measured where the profile was: past the suppressors.
+template <class T>
+void correlate_dmrs(Allocation<T>& each, Index own) {
+    const rules::Link& link = each.link;
+    const Index slot = own / link.layers;
+    const Index first_probe = slot * link.subcarriers() + FIRST_PROBE;
+    const T* first = each.out.channel + first_probe * each.subcarrier_size();
+    Index pitch = link.fading_stride * each.subcarrier_size();
+    if (each.is_suppressed) {
+        first = each.suppressed + slot * each.probes() * each.subcarrier_size();
+        pitch = each.subcarrier_size();
+    }
+    first += 2 * (own % link.layers) * link.columns();
+    const double* noise = each.filtered_noise + own * each.window_rows();
+    const rules::Fading sums = measure_fading(link, first, pitch, 1 / each.peak[slot], noise);
+    each.correlation[own] = rules::correlation_of(link, sums, 1);
+}
+
+template <class T>
+void interpolate_slot(Allocation<T>& each, Index slot) {
+    TimeInterpolator<T> interpolator = {each.link, each.powers, each.noise, each.shift,
+                                        each.structured};
+    interpolator.moments = each.moments;
+    interpolator.independent = each.independent;
+    interpolator.captured = each.captured;
+    interpolator.filtered_noise = each.filtered_noise;
+    interpolator.correlation = each.correlation;
+    interpolator.weights = each.weights;
+    interpolator.interpolation_error = each.interpolation_error;
+    interpolator.estimation_noise = each.estimation_noise;
+    interpolator.delay = each.out.delay;
+    interpolator.delay_spread = each.out.delay_spread;
+    interpolator.offset = each.out.offset;
+    interpolator.doppler = each.out.doppler;
+    interpolator.run(slot);
+}
+
+template <class T>
+void interpolate_in_time(AllocationTable<T>& table) {
+    using Items = typename AllocationTable<T>::Items;
+    suppress(table, [](const Allocation<T>& each, Index slot, auto add) {
+        const rules::Link& link = each.link;
+        for (int probe = FIRST_PROBE; probe < link.subcarriers(); probe += link.fading_stride) {
+            const Index subcarrier = slot * link.subcarriers() + probe;
+            add(link.owner_of(probe / BLOCK),
+                each.out.channel + subcarrier * each.subcarrier_size());
+        }
+        return link.layers * link.occasions;
+    });
+    table.for_each(
+        [](const Allocation<T>& each) {
+            return Items{each.layers(), double(each.probes()) * each.link.columns()};
+        },
+        [](Allocation<T>& each, Index own) { correlate_dmrs(each, own); });
+    table.for_each(
+        [](const Allocation<T>& each) {
+            const rules::Link& link = each.link;
+            return Items{each.slots, double(link.symbols) * each.window_rows() * link.layers};
+        },
+        [](Allocation<T>& each, Index slot) { interpolate_slot(each, slot); });
 }
 
 }  // namespace

@@ -35,9 +35,13 @@ class FoldedPilots {
     RightFactor<T> factor() const { return {memory, pilots, strips, 2, 2 * pilots}; }
     Vec<T>& at(int row, int v) const { return memory[2 * (v / 2 * pilots + row) + v % 2]; }
 
-    void fold(const T* values, Index slot, int window, int observation, T scale) const {
+    Index first_of(Index slot, int window) const {
+        return (slot * link.blocks + link.window_start(window)) * link.per_block;
+    }
+
+    // From the `first` pilot on, which counts through all slots.
+    void fold(const T* values, Index first, int observation, T scale) const {
         const Index pitch = Index(link.observations) * reals;
-        const Index first = (slot * link.blocks + link.window_start(window)) * link.per_block;
         values += first * pitch + observation * reals;
         for (int n = 0; n < pilots / 2; ++n) {
             for (int v = 0; v < 2 * strips; ++v) {
@@ -75,10 +79,14 @@ class Correlator {
 
     void run(Index item) const {
         const Index slot = item / link.observations;
+        const int observation = item % link.observations;
+        if (!link.has_users(observation)) return;
         std::memset(sums, 0, (pilots + tile_rows) * pilots * sizeof(Vec<T>));
         int snapshots = 0;
-        for (int window = 0; window < link.windows; window += link.window_stride) {
-            folded.fold(job.values, slot, window, item % link.observations, 1 / job.peak[slot]);
+        for (int n = 0; n < link.sampled_windows(); ++n) {
+            const Index first = job.is_suppressed ? (slot * link.sampled_windows() + n) * pilots
+                                                  : folded.first_of(slot, n * link.window_stride);
+            folded.fold(job.values, first, observation, 1 / job.peak[slot]);
             for (int i = 0; i < pilots; i += tile_rows)
                 for (int j = 0; j < least(i + tile_rows, pilots); j += tile_columns) add_tile(i, j);
             snapshots += link.columns();

@@ -3,6 +3,7 @@
 
 #include "_backends/native/kernels/simd.hpp"
 #include "nr/_native/jobs.hpp"
+#include "nr/_native/rules.hpp"
 
 namespace gm {
 namespace {
@@ -26,24 +27,26 @@ class PilotEstimator {
     };
 
     const PilotJob<T>& job;
-    const int antennas = job.grid.antennas;
+    const rules::Link& link = rules::link_at(job.link);
+    const int antennas = link.antennas;
+    const int pilots = link.per_block * link.blocks;
     const Index slot;
     const int block;
-    bool* const heard = job.heard + (slot * job.blocks + block) * antennas;
-    bool* const hopeless = job.hopeless + (slot * job.blocks + block) * antennas;
+    bool* const heard = job.heard + (slot * link.blocks + block) * antennas;
+    bool* const hopeless = job.hopeless + (slot * link.blocks + block) * antennas;
 
   public:
     PilotEstimator(const PilotJob<T>& j, Index item)
-        : job(j), slot(item / j.blocks), block(item % j.blocks) {}
+        : job(j), slot(item / link.blocks), block(item % link.blocks) {}
 
     void run() const {
-        const int per_block = job.pilots / job.blocks;
+        const int per_block = link.per_block;
         for (int pilot = block * per_block; pilot < (block + 1) * per_block; ++pilot) {
-            for (int group = 0; group < job.groups; ++group) {
-                for (int occasion = 0; occasion < job.occasions; ++occasion) {
-                    for (int symbol = 0; symbol < job.length; ++symbol)
+            for (int group = 0; group < link.groups; ++group) {
+                for (int occasion = 0; occasion < link.occasions; ++occasion) {
+                    for (int symbol = 0; symbol < link.length; ++symbol)
                         descramble({occasion, symbol, group, pilot});
-                    if (job.length == 2)
+                    if (link.length == 2)
                         despread(row_of({occasion, 0, group, pilot}),
                                  row_of({occasion, 1, group, pilot}));
                 }
@@ -51,25 +54,26 @@ class PilotEstimator {
         }
         const T* first = row_of({0, 0, 0, block * per_block});
         const T* end = row_of({0, 0, 0, (block + 1) * per_block});
-        job.peaks[slot * job.blocks + block] = peak_of(first, end);
+        job.peaks[slot * link.blocks + block] = peak_of(first, end);
     }
 
   private:
     T* row_of(Place at) const {
-        const Index observation = ((slot * job.pilots + at.pilot) * job.groups + at.group);
-        const Index row = (observation * job.length + at.symbol) * job.occasions + at.occasion;
+        const Index observation = (slot * pilots + at.pilot) * link.groups + at.group;
+        const Index row = (observation * link.length + at.symbol) * link.occasions + at.occasion;
         return job.values + 2 * row * antennas;
     }
 
     const T* received(Place at) const {
-        return element_of(job.grid, slot, job.symbols[at.occasion * job.length + at.symbol],
-                          job.subcarriers[at.group * job.pilots + at.pilot]);
+        return element_of(job.grid, slot, link.dmrs_starts[at.occasion] + at.symbol,
+                          link.subcarrier_of(at.pilot) + link.dmrs_type * at.group);
     }
 
     Value descrambler(Place at) const {
-        const Index occasion = (job.one_sequence ? 0 : slot) * job.occasions + at.occasion;
-        const Index sequence = (occasion * job.length + at.symbol) * job.groups + at.group;
-        const T* found = job.descramblers + 2 * (sequence * job.pilots + at.pilot);
+        const Index occasion =
+            (job.descramblers.is_shared ? 0 : slot) * link.occasions + at.occasion;
+        const Index sequence = (occasion * link.length + at.symbol) * link.groups + at.group;
+        const T* found = job.descramblers.data + 2 * (sequence * job.descramblers.pitch + at.pilot);
         return {found[0], found[1]};
     }
 
@@ -104,28 +108,28 @@ class PilotEstimator {
     Value mended(Place at, int antenna, bool finite) const {
         auto neighbour = [&](int n) {
             Place beside = at;
-            beside.pilot += job.neighbours[n];
-            const bool inside = beside.pilot >= 0 && beside.pilot < job.pilots;
+            beside.pilot += job.mending.neighbours[n];
+            const bool inside = beside.pilot >= 0 && beside.pilot < pilots;
             return inside ? value_at(beside, antenna) : Value{0, 0};
         };
         int pattern = 0;
-        for (int n = 0; n < job.neighbour_count; ++n) pattern |= neighbour(n).known() << n;
-        const double* filter = job.mending + pattern * (job.neighbour_count + 1);
+        for (int n = 0; n < job.mending.neighbour_count; ++n) pattern |= neighbour(n).known() << n;
+        const double* filter = job.mending.filters + pattern * (job.mending.neighbour_count + 1);
 
         Value others = {0, 0};
         int count = 0;
-        for (int occasion = 0; occasion < job.occasions; ++occasion) {
+        for (int occasion = 0; occasion < link.occasions; ++occasion) {
             const Value other = value_at({occasion, at.symbol, at.group, at.pilot}, antenna);
             if (!other.known()) continue;
             others = {others.re + other.re, others.im + other.im};
             ++count;
         }
-        if (filter[job.neighbour_count] >= (count ? job.good_fit : job.poor_fit)) {
+        if (filter[job.mending.neighbour_count] >= (count ? GOOD_FIT : POOR_FIT)) {
             hopeless[antenna] |= !finite && !count;
             return {others.re / most(count, 1), others.im / most(count, 1)};
         }
         Value sum = {0, 0};
-        for (int n = 0; n < job.neighbour_count; ++n) {
+        for (int n = 0; n < job.mending.neighbour_count; ++n) {
             if (!(pattern >> n & 1)) continue;
             const Value value = neighbour(n);
             sum = {sum.re + T(filter[n]) * value.re, sum.im + T(filter[n]) * value.im};

@@ -23,8 +23,9 @@ struct RightFactor {
     static int strips_for(int columns) { return ceil_div(columns, 2 * width<T>); }
 };
 
-// Calls put(r, v, x, y) with vector v of the product's rows r and r + 1, for every even r.
-template <class T, class Put>
+// Calls put(r, v, x, y) with vector v of the product's rows r and r + 1, for every even r. With
+// `Lower`, the strips right of the diagonal are left out.
+template <bool Lower = false, class T, class Put>
 GM_INLINE void multiply_real(const LeftFactor<T>& left, const RightFactor<T>& right, Put put) {
     constexpr int height = 6;  // with their strip, so many rows fill sixteen registers
     for (int first = 0; first < left.rows; first += height) {
@@ -33,6 +34,7 @@ GM_INLINE void multiply_real(const LeftFactor<T>& left, const RightFactor<T>& ri
         for (int r = 0; r < height; ++r)  // rows beyond the last repeat it
             rows[r] = left.data + least(first + r, left.rows - 1) * left.row_step;
         for (int strip = 0; strip < right.strips; ++strip) {
+            if (Lower && 2 * strip * width<T> >= first + height) break;
             Vec<T> sums[height][2] = {};
             const Vec<T>* entries = right.data + strip * right.strip_step;
             for (Index k = 0; k < right.rows; ++k, entries += right.row_step) {
@@ -61,14 +63,22 @@ class Matrix {
     int pitch;
 
   public:
-    const int rows, columns;
+    int rows, columns;
 
     Matrix(Scratch& scratch, int row_count, int column_count)
         : pitch(2 * RightFactor<double>::strips_for(column_count)),
           rows(row_count),
           columns(column_count) {
         scratch.carve(data, rows * pitch);
-        if (scratch.memory) std::memset(data, 0, rows * pitch * sizeof(V));
+        if (scratch.memory) clear();
+    }
+
+    void clear() const { std::memset(data, 0, rows * pitch * sizeof(V)); }
+
+    Matrix first_rows(int count) const {
+        Matrix part = *this;
+        part.rows = count;
+        return part;
     }
 
     int vectors() const { return pitch; }
@@ -87,11 +97,17 @@ class Matrix {
             std::memcpy(to + r * columns, (*this)[r], columns * sizeof(double));
     }
 
+    template <bool Lower = false>
     void set_product(const LeftFactor<double>& one, const Matrix& other) const {
-        multiply_real(one, other.right(), [&](int r, int v, V x, V y) {
+        multiply_real<Lower>(one, other.right(), [&](int r, int v, V x, V y) {
             vectors_of(r)[v] = x;
             vectors_of(r + 1)[v] = y;
         });
+    }
+
+    // Of a symmetric product, of which only the lower triangle is needed.
+    void set_lower_product(const LeftFactor<double>& one, const Matrix& other) const {
+        set_product<true>(one, other);
     }
 
     // Of one of its rows with one of a matrix that is as wide.
@@ -101,20 +117,39 @@ class Matrix {
         return summed<double>(sum, width<double>)[0];
     }
 
-    // By Gauss and Jordan, for a positive definite matrix.
+    // By Gauss and Jordan, for a positive definite matrix of an even size. Two pivots at a time
+    // halve the passes over it.
     void invert() const {
-        for (int k = 0; k < rows; ++k) {
-            V* __restrict pivot = vectors_of(k);
-            const double inverse = 1 / (*this)[k][k];
-            (*this)[k][k] = 1;
-            for (int v = 0; v < pitch; ++v) pivot[v] *= inverse;
+        for (int k = 0; k < rows; k += 2) {
+            take_pivot(k, k + 1);
+            take_pivot(k + 1, k);
+            const V* __restrict one = vectors_of(k);
+            const V* __restrict other = vectors_of(k + 1);
             for (int r = 0; r < rows; ++r) {
-                if (r == k) continue;
-                const double factor = (*this)[r][k];
+                if (r / 2 == k / 2) continue;
+                double* entries = (*this)[r] + k;
+                const double first = entries[0], second = entries[1];
                 V* __restrict row = vectors_of(r);
-                for (int v = 0; v < pitch; ++v) row[v] -= factor * pivot[v];
-                (*this)[r][k] = -factor * inverse;
+                for (int v = 0; v < pitch; v += 2) {
+                    row[v] = row[v] - first * one[v] - second * other[v];
+                    row[v + 1] = row[v + 1] - first * one[v + 1] - second * other[v + 1];
+                }
+                for (int n = 0; n < 2; ++n)
+                    entries[n] = -first * (*this)[k][k + n] - second * (*this)[k + 1][k + n];
             }
+        }
+    }
+
+  private:
+    // Scales row k, and eliminates it from one other.
+    void take_pivot(int k, int other) const {
+        const double inverse = 1 / (*this)[k][k];
+        const double factor = (*this)[other][k];
+        (*this)[k][k] = 1;
+        (*this)[other][k] = 0;
+        for (int v = 0; v < pitch; ++v) {
+            vectors_of(k)[v] *= inverse;
+            vectors_of(other)[v] -= factor * vectors_of(k)[v];
         }
     }
 };

@@ -26,7 +26,9 @@ class WindowFilter {
         const int observation = item % link.observations;
         const int window = item / link.observations % link.windows;
         const Index slot = item / link.observations / link.windows;
-        folded.fold(job.values, slot, window, observation, smooths ? 1 : 1 / job.peak[slot]);
+        if (smooths && !link.has_users(observation)) return;
+        const T scale = smooths ? 1 : 1 / job.peak[slot];
+        folded.fold(job.values, folded.first_of(slot, window), observation, scale);
         if (!smooths) return apply(slot, window, observation, rules::mirror_of_pilots(link), false);
         for (int layer = 0; layer < link.layers; ++layer)
             if (link.sources[layer] == observation)

@@ -23,12 +23,7 @@ class ResidualDesigner {
     ResidualDesigner(const ResidualDesignJob<T>& j, void* memory) : job(j), scratch{memory} {}
 
     void run(Index item) const {
-        const int declared = link.declared >> 2 * (item % link.observations);
-        estimators.read(job.estimators + item * count * pilots);
-        for (int port = 0; port < 2; ++port)
-            for (int d = 0; d < link.delays && !(declared >> port & 1); ++d)
-                std::memset(estimators[port * link.delays + d], 0, pilots * sizeof(double));
-        excess.set_product({job.paths + item * pilots * count, pilots, count, 1}, estimators);
+        set_explained(item);
         for (int n = 0; n < pilots; ++n) excess[n][n] -= 1;
 
         for (int n = 0; n < half; ++n) {
@@ -49,6 +44,18 @@ class ResidualDesigner {
   private:
     const Matrix estimators = {scratch, count, pilots};
     const Matrix excess = {scratch, pilots, pilots};  // of what is explained over the identity
+
+    // What the declared ports explain.
+    void set_explained(Index item) const {
+        const int observation = item % link.observations;
+        if (!link.has_users(observation)) return excess.clear();
+        const int declared = link.declared >> 2 * observation & 3;
+        const int paths = declared == 3 ? count : link.delays;
+        const Index first = (2 * item + (declared == 2)) * link.delays * pilots;
+        const Matrix own = estimators.first_rows(paths);
+        own.read(job.estimators + first);
+        excess.set_product({job.paths + first, pilots, 1, pilots}, own);
+    }
 
     // The squared inner products of a block's rows.
     double overlap(int block) const {
@@ -93,12 +100,10 @@ class SmootherDesigner {
         const Index port = 2 * observation + link.covers[layer];
         by_path.read(job.estimators + port * link.delays * pilots);
         filters.set_product(responses.left(), by_path);
-        const double* paths = job.paths + observation * pilots * 2 * link.delays;
-        for (int d = 0; d < link.delays; ++d) {
-            const double* path = paths + link.covers[layer] * link.delays + d;
-            const double path_power = job.powers[port * link.delays + d];
-            for (int k = 0; k < pilots; ++k) by_path[d][k] = path_power * path[k * 2 * link.delays];
-        }
+        by_path.read(job.paths + port * link.delays * pilots);
+        for (int d = 0; d < link.delays; ++d)
+            for (int v = 0; v < by_path.vectors(); ++v)
+                by_path.vectors_of(d)[v] *= job.powers[port * link.delays + d];
         cross.set_product(responses.left(), by_path);
 
         T* out = job.filters + item * filters.rows * pilots;

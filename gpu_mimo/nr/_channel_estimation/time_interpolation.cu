@@ -54,7 +54,7 @@ DEVICE Steadying steadying_of(const Link& link, Real independent, Level level) {
     const Real mean = over_blocks(link, level) / link.blocks + tiny;
     const Real unit = reciprocal(mean);
     const Real seen = over_blocks(link, [&](int b) { return squared(level(b) * unit - 1); });
-    return {mean, fmin(link.blocks / (independent * link.antennas * seen + tiny), Real(1))};
+    return Steadying::from(link, independent, mean, seen);
 }
 
 // What the warps of `interpolate_in_time` find side by side, since each job is mostly a wait for

@@ -1,9 +1,7 @@
-// The estimator's steps that need no vectors; see _noise_estimation/_antennas.py and
-// _time_interpolation.py.
+// DTX detection and interpolation in time, which need no vectors; see _time_interpolation.py.
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
 #include "nr/_native/rules.hpp"
 #include "nr/_native/jobs.hpp"
@@ -11,70 +9,15 @@
 namespace gm {
 namespace {
 
-// Every antenna's power in one block's `residuals (sample, antenna)`.
+// One layer's sums over the probes, whose channels lie `pitch` reals apart from the `first` on.
+// `noise` is at the first entry of the layer's filters.
 template <class T>
-void measure_antennas(const rules::Link& link, const T* residuals, rules::AntennaPower* powers) {
-    constexpr int lags = PREDICTORS + 1;
-    const int antennas = link.antennas;
-    // The sums of conj(z[m]) z[m + lag] as (lag, m), and one sample, which wraps around.
-    std::vector<T> sums_re(lags * antennas), sums_im(lags * antennas);
-    std::vector<T> re(antennas + lags), im(antennas + lags);
-    for (int sample = 0; sample < link.samples(); ++sample, residuals += 2 * antennas) {
-        for (int m = 0; m < antennas + lags; ++m) {
-            re[m] = m < antennas ? residuals[2 * m] : re[m - antennas];
-            im[m] = m < antennas ? residuals[2 * m + 1] : im[m - antennas];
-        }
-        for (int lag = 0; lag < lags; ++lag) {
-            for (int m = 0; m < antennas; ++m)
-                sums_re[lag * antennas + m] += re[m] * re[m + lag] + im[m] * im[m + lag];
-            for (int m = 0; m < antennas; ++m)
-                sums_im[lag * antennas + m] += re[m] * im[m + lag] - im[m] * re[m + lag];
-        }
-    }
-    for (int m = 0; m < antennas; ++m) {
-        rules::Neighbourhood around;
-        for (int i = 0; i < lags; ++i) {
-            const int member = around.member(link, m, i);
-            for (int j = 0; j <= i; ++j) {
-                const int at = (i - j) * antennas + member;
-                around.gram[i][j] = {sums_re[at], sums_im[at]};
-            }
-        }
-        powers[m] = around.eliminate(link);
-    }
-}
-
-// One slot's weights, from the `powers` of its sampled blocks. Returns whether any is other than 1.
-template <class T>
-bool weigh_antennas(const rules::Link& link, const rules::AntennaPower* powers, double independent,
-                    T* weights) {
-    std::vector<rules::AntennaNoise> antennas;
-    rules::Inequality sums = {};
-    double mean = 0;
-    for (int m = 0; m < link.antennas; ++m) {
-        const rules::AntennaNoise& own = antennas.emplace_back(link, powers, m);
-        sums.live += own.is_live;
-        sums.unpredicted += own.unpredicted;
-        mean += own.logarithm;
-    }
-    mean /= fmax(sums.live, 1);
-    auto excess = [&](int m) { return antennas[m].is_live ? antennas[m].logarithm - mean : 0; };
-    sums.scatter = rules::sum_of(link.antennas, [&](int m) { return rules::squared(excess(m)); });
-    const double believed = sums.believed(link, independent);
-    for (int m = 0; m < link.antennas; ++m) weights[m] = exp(-believed / 2 * excess(m));
-    return believed > 0;
-}
-
-// One layer's sums over the probes. `channel` is at its first entry in the slot, and `noise` at
-// that of its filters.
-template <class T>
-rules::Fading measure_fading(const rules::Link& link, const T* channel, double scale,
+rules::Fading measure_fading(const rules::Link& link, const T* first, Index pitch, double scale,
                              const double* noise) {
     const Index size = 2 * link.antennas;
     rules::Fading sums = {};
     for (int probe = FIRST_PROBE; probe < link.subcarriers(); probe += link.fading_stride) {
         sums.noise += noise[BLOCK * link.block_in_window(probe / BLOCK) + probe % BLOCK];
-        const T* first = channel + Index(probe) * link.layers * link.occasions * size;
         for (const T* z = first; z < first + (link.occasions - 1) * size; z += 2) {
             const rules::Cx before = rules::Cx{z[0], z[1]} * scale;
             const rules::Cx now = rules::Cx{z[size], z[size + 1]} * scale;
@@ -82,6 +25,7 @@ rules::Fading measure_fading(const rules::Link& link, const T* channel, double s
             sums.lagged_im += before.re * now.im - before.im * now.re;
             sums.power += (rules::power(before) + rules::power(now)) / 2;
         }
+        first += pitch;
     }
     return sums;
 }
@@ -93,7 +37,8 @@ struct TimeInterpolator {
     const rules::Link& link;
     const double *powers, *noise, *shift;
     const bool* structured;
-    const double *purity, *independent, *captured, *filtered_noise;
+    const rules::Moments* moments;
+    const double *independent, *captured, *filtered_noise;
     const rules::Cx* correlation;
     T* weights;
     double *interpolation_error, *estimation_noise, *delay, *delay_spread, *offset, *doppler;
@@ -102,7 +47,7 @@ struct TimeInterpolator {
         const Index size = Index(link.symbols) * rows();
         std::fill_n(interpolation_error + slot * size, size, 0);
         std::fill_n(estimation_noise + slot * size, size, 0);
-        auto purity_of = [&](int block) { return purity[slot * link.blocks + block]; };
+        auto purity_of = [&](int block) { return moments[slot * link.blocks + block].purity; };
         const double mean_purity = rules::sum_of(link.blocks, purity_of) / link.blocks;
         const double witnesses = rules::independent_antennas(link, mean_purity, independent[slot]);
         for (int layer = 0; layer < link.layers; ++layer) add_layer(slot, layer, witnesses);

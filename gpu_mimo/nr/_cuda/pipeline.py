@@ -64,7 +64,7 @@ class _Schedule:
         self._suppressed = "null"
         self._launches: list[Launch] = []
         self._before_propagation: list[Launch] = []
-        _chain.run(self, link)
+        _chain.run(self, [link])
 
     def _fixed_arguments(self) -> dict[str, Any]:
         spec = self._spec

@@ -125,7 +125,8 @@ def pdp_fitting(real: np.dtype[Any], dmrs_type: int) -> Program:
 
 @cache
 def rejection(dtype: np.dtype[Any], antennas: int) -> Program:
-    files = _files("antennas_rule.hpp", "shrinkage.cuh", "irc.cu", "irc_whitening.cu")
+    rules = ("antennas_rule.hpp", "shrinkage_rule.hpp")
+    files = _files(*rules, "shrinkage.cuh", "irc.cu", "irc_whitening.cu")
     return detector.program(
         ["cholesky.cuh", *files],
         np.finfo(dtype).dtype,

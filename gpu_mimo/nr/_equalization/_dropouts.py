@@ -20,7 +20,12 @@ def detect_around(
     weights: Array,
     detected: Detected,
 ) -> None:
-    """Detect anew, on the host, each resource block's symbol in which some antennas are silent."""
+    """Detect anew, on the host, each resource block's symbol in which some antennas are silent.
+
+    A GPU would have to wait to see which they are, so its ``equalize`` has left those out already.
+    """
+    if backend.xp is not np:
+        return
     may_be_silent = inputs.grid[:, :, ::BLOCK] == 0
     if not may_be_silent.any():
         return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,25 +48,42 @@ def interpolate(known: Array, weights: Array) -> Array:
     return ready(channel)
 
 
+def _whitened(backend: Backend, whitener: Array | None, vectors: Array, axis: int) -> Array:
+    """``vectors (slot, ..., antenna)``, whose subcarriers lie along ``axis``."""
+    if whitener is None:
+        return vectors
+    slots, blocks, antennas, _ = whitener.shape
+    by_block = vectors.reshape(slots, math.prod(vectors.shape[1:axis]), blocks, -1, antennas)
+    return whitened(backend, whitener[:, None, :, None], by_block, 1).reshape(vectors.shape)
+
+
+def _is_heard(received: Array) -> Array:
+    """False at an antenna that alone is silent on a resource block's symbol; see ``_dropouts``."""
+    xp = module_of(received)
+    slots, rows, _, antennas = received.shape
+    is_heard = (received != 0).reshape(slots, rows, -1, BLOCK, antennas).any(axis=3)
+    return xp.repeat(is_heard | ~is_heard.any(axis=-1, keepdims=True), BLOCK, axis=2)
+
+
 def _in_white_noise(
-    backend: Backend, inputs: EqualizerInput, rows: Array, blocks: slice
+    backend: Backend, inputs: EqualizerInput, rows: Array, weights: Array, blocks: slice
 ) -> tuple[Array, Array]:
-    """The channel at the DMRS and the data of these blocks, weighted and whitened."""
+    """The channel and the data of these blocks on each of the ``rows``, weighted and whitened."""
     xp = backend.xp
     band = slice(BLOCK * blocks.start, BLOCK * blocks.stop)
-    channel = inputs.channel[:, band]
+    known = inputs.channel[:, band]
     received = inputs.grid[:, xp.asarray(rows), band]
     if inputs.antenna_weights is not None:
-        weights = inputs.antenna_weights[:, None, None]
-        channel = channel * weights[:, None]
-        received = xp.where(weights > 0, received * weights, 0)
-    if inputs.whitener is not None:
-        whitener = inputs.whitener[:, blocks, None]
-        by_block = channel.reshape(*whitener.shape[:2], -1, channel.shape[-1])
-        channel = whitened(backend, whitener, by_block, 1).reshape(channel.shape)
-        by_block = received.reshape(*received.shape[:2], -1, BLOCK, received.shape[-1])
-        received = whitened(backend, whitener[:, None], by_block, 1).reshape(received.shape)
-    return channel, ready(received)
+        gains = inputs.antenna_weights[:, None, None]
+        known = known * gains[:, None]
+        received = xp.where(gains > 0, received * gains, 0)
+    whitener = None if inputs.whitener is None else inputs.whitener[:, blocks]
+    if xp is np:
+        channel = interpolate(_whitened(backend, whitener, known, 1), weights)
+    else:
+        columns = (interpolate(known, weights) * _is_heard(received)[..., None]).swapaxes(-1, -2)
+        channel = _whitened(backend, whitener, ready(columns), 2).swapaxes(-1, -2)
+    return ready(channel), ready(_whitened(backend, whitener, received, 2))
 
 
 def equalize(
@@ -79,10 +97,10 @@ def equalize(
     step = max(_HOST_BYTES * count // channel_bytes, 1) if xp is np else count
     parts = []
     for first in range(0, count, step):
-        known, received = _in_white_noise(backend, inputs, rows, slice(first, first + step))
+        blocks = slice(first, first + step)
+        channel, received = _in_white_noise(backend, inputs, rows, weights, blocks)
         sigma = ready(inputs.sigma[:, :, BLOCK * first : BLOCK * (first + step)])
         layout = layout_of(sigma.shape, ())
-        channel = interpolate(known, weights)
         parts.append(backend.serving(spec).detect(spec, layout, channel, sigma, None, received))
     if len(parts) == 1:
         return Detected(*parts[0])
@@ -99,6 +117,6 @@ def variance_of(link: Link, detected: Detected, stride: int = 1) -> Array:
     variance = deviation.real**2
     if deviation.dtype.kind == "c":
         variance = (variance + deviation.imag**2) / 2
-    is_data = xp.asarray(link.places.is_data[:, ::stride])
+    is_data = xp.asarray(link.is_data[:, ::stride])
     present = (is_data & ~detected.lost[:, :, ::stride])[..., None]
     return xp.where(present & (detected.symbols[:, :, ::stride] != 0), variance, np.inf)

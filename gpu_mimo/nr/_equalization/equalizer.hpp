@@ -80,7 +80,9 @@ class StretchEqualizer {
 
     Index place_of(int row) const { return (slot * job.rows + row) * subcarriers + first; }
 
-    const T* weights_of(int row) const { return job.weights + 2 * (slot * job.rows + row) * known; }
+    const T* weights_of(int row) const {
+        return job.weights + 2 * (slot * job.symbol_count + job.data_symbols[row]) * known;
+    }
 
     // Returns a bit for each row whose answers all stand.
     unsigned solve_normal_equations() {

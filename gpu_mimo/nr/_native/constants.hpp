@@ -6,6 +6,11 @@
 #define GM_CONSTANTS(X)                                                                            \
     /* _synchronization/_recording.py and _setup/_windows.py */                                    \
     X(CLIP_LEVEL) X(PREFIX) X(PRIOR_CENTRE) X(PRIOR_DECAY)                                         \
+    /* _channel_estimation/_least_squares.py and _channel_estimation/_estimator.py */              \
+    X(GOOD_FIT) X(POOR_FIT) X(LATEST_DELAY)                                                        \
+    /* _noise_estimation/_irc.py and _core/shrinkage.py */                                         \
+    X(LEAST_LEVEL) X(STRONG_INTERFERER) X(SUPPRESSOR_LOADING) X(LEAST_LOADING) X(CHANCE_MARGIN)    \
+    X(CHANCE_TAIL) X(LEAST_COLOUR) X(DAMPING)                                                      \
     /* _channel_estimation/_pdp.py */                                                              \
     X(ITERATIONS) X(LEAST_NOISE) X(NOTHING) X(STRONG_PATH) X(CLEAR_PATH) X(EARLY_MARGIN)           \
     X(LIKELY_PATH) X(LEAST_GUESS) X(SCEPTICISM) X(FASTEST_DECAY) X(NOISE_STEP)                     \

@@ -45,28 +45,42 @@ struct MatchJob {
     T* shares;
 };
 
+// (slot, DMRS, its symbol, group, pilot), which may be a part of a wider allocation's.
 template <class T>
-struct PilotJob {
-    SlotGrid<T> grid;
-    int blocks, pilots, groups, length, occasions, neighbour_count;
-    const std::int32_t *symbols, *subcarriers, *neighbours;
-    const T* descramblers;
-    bool one_sequence;  // for all slots
-    const double* mending;
-    double good_fit, poor_fit;
-    T *values, *peaks;       // the peaks are by block
-    bool *heard, *hopeless;  // (slot, block, antenna)
+struct Descramblers {
+    const T* data;
+    Index pitch;     // in pilots
+    bool is_shared;  // by all slots
+};
+
+// See _channel_estimation/_least_squares.py.
+struct Mending {
+    int neighbour_count;
+    const std::int32_t* neighbours;
+    const double* filters;
 };
 
 // A `link` is the Link of _setup/link_rule.hpp, of which each instruction set has its own type.
 template <class T>
+struct PilotJob {
+    const void* link;
+    SlotGrid<T> grid;
+    Descramblers<T> descramblers;
+    Mending mending;
+    T *values, *peaks;       // the peaks are by block
+    bool *heard, *hopeless;  // (slot, block, antenna)
+};
+
+template <class T>
 struct CorrelateJob {
     const void* link;
     const T* values;
+    bool is_suppressed;  // then the values are those of the sampled windows, one after another
     const double* peak;
     double* sample;
 };
 
+// `paths` and `estimators` are (slot, observation, port, delay, folded pilot), for declared ports.
 struct PdpJob {
     const void* link;
     const double* sample;
@@ -107,11 +121,42 @@ struct PowerJob {
     Index* live;
 };
 
+// A covariance that is to be shrunk and factored; see `shrink` in _core/shrinkage.py.
+template <class T>
+struct Shrinkage {
+    const T* residuals;
+    double samples, least_floors;  // `samples` are independent ones
+    T* whitener;
+    // What is found:
+    bool coloured;
+    double floor, gain;
+};
+
+template <class T>
+struct ShrinkageJob {
+    int samples, antennas;
+    Index count;
+    Shrinkage<T>* items;
+};
+
+// Vectors that lie end to end, and their suppressor.
+template <class T>
+struct VectorRun {
+    const T *suppressor, *from;
+    T* to;
+};
+
+template <class T>
+struct SuppressJob {
+    int vectors, antennas;
+    const VectorRun<T>* runs;
+};
+
 template <class T>
 struct EqualizeJob {
     Plan<T> plan;
     SlotGrid<T> grid;
-    int blocks, rows, occasions;
+    int blocks, symbol_count, rows, occasions;
     const std::int32_t* data_symbols;  // by row
     const T *channel, *weights, *sigma;
     const T *antenna_weights, *whitener;  // either may be null
@@ -126,7 +171,8 @@ struct Detections {
     int rows, subcarriers, layers;
     bool per_axis;  // the deviation is complex
     const T *symbols, *deviation;
-    const bool *lost, *is_data;
+    const bool* lost;
+    const int* data_masks;  // by row: a bit for each subcarrier of a resource block
     const double *units, *tops;
 };
 
@@ -144,9 +190,12 @@ struct RowReader {
     const Detections<T>& all;
     const Index row;
     const int layer;
-    const bool* const is_data = all.is_data + row % all.rows * all.subcarriers;
+    const int data_mask = all.data_masks[row % all.rows];
 
     RowReader(const Detections<T>& detected, Index r, int k) : all(detected), row(r), layer(k) {}
+
+    bool is_all_data() const { return data_mask == (1 << BLOCK) - 1; }
+    bool is_data(int subcarrier) const { return data_mask >> subcarrier % BLOCK & 1; }
 
     Symbol<T> at(int subcarrier) const {
         const Index vector = row * all.subcarriers + subcarrier;
@@ -155,7 +204,7 @@ struct RowReader {
         const T im = all.symbols[2 * place + 1];
         const T one = all.deviation[place << all.per_axis];
         const T other = all.deviation[(place << all.per_axis) + all.per_axis];
-        const bool there = is_data[subcarrier] & !all.lost[vector] & (re != 0 || im != 0);
+        const bool there = is_data(subcarrier) & !all.lost[vector] & (re != 0 || im != 0);
         return {re, im, there ? (one * one + other * other) / 2 : T(__builtin_inf())};
     }
 };
@@ -193,9 +242,10 @@ struct CorrectionJob {
     const T* turns;
     const double *factor, *added;
     Index slot_size;
-    const std::int32_t* elements;        // (row, subcarrier): the place among a layer's data, or -1
-    const std::int32_t *firsts, *steps;  // by layer: where its symbols lie in the output
+    const int* first_elements;  // by row: the place of its first among a layer's data
+    const int *firsts, *steps;  // by layer: where its symbols lie in the output
     T *symbols, *deviation;
+    double* valid_sums;  // (slot, row, layer, 2): the valid symbols' number, and their variances
 };
 
 template <class T>
@@ -203,17 +253,19 @@ struct UplinkKernels {
     int lanes;
     Kernel<TransformJob<T>> transform;
     Kernel<MatchJob<T>> match;
-    void (*estimate_pilots)(const PilotJob<T>&, Queue& blocks, void* scratch);
+    Kernel<PilotJob<T>> estimate_pilots;
     Kernel<CorrelateJob<T>> correlate;
     Kernel<PdpJob> fit_pdp;
     Kernel<ResidualDesignJob<T>> design_residuals;
     Kernel<SmootherDesignJob<T>> design_smoother;
     Kernel<FilterJob<T>> filter;
     Kernel<PowerJob<T>> power_sums;
+    Kernel<ShrinkageJob<T>> shrink;
+    Kernel<SuppressJob<T>> suppress;
     Kernel<EqualizeJob<T>> equalize;
-    void (*score)(const ScoreJob<T>&, Queue& rows, void* scratch);
-    void (*measure_evm)(const EvmJob<T>&, Queue& rows, void* scratch);
-    void (*correct_variances)(const CorrectionJob<T>&, Queue& rows, void* scratch);
+    Kernel<ScoreJob<T>> score;
+    Kernel<EvmJob<T>> measure_evm;
+    Kernel<CorrectionJob<T>> correct_variances;
 };
 
 struct ReceiverKernels {

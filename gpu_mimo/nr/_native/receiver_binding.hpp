@@ -1,49 +1,119 @@
 // The bindings of the 5G receiver's kernels. The arrays are those of stages.py.
 #pragma once
 
-#include "binding.hpp"
-#include "data_binding.hpp"
+#include <nanobind/stl/map.h>
+
 #include "nr/_coding/ldpc_binding.hpp"
-#include "nr/_channel_estimation/estimation_binding.hpp"
+#include "nr/_equalization/equalizer_binding.hpp"
+#include "nr/_noise_estimation/irc_binding.hpp"
 #include "nr/_synchronization/search_binding.hpp"
+#include "nr/_variance_check/evm_binding.hpp"
 
 namespace gm {
 namespace {
 
+// Python keeps every array and plan alive.
 template <class T>
-using GridArray = nb::ndarray<const std::complex<T>, nb::ndim<4>, nb::device::cpu>;
+struct BoundTable : AllocationTable<T> {
+    const SlotGrid<T> grid;
+    const Index slots;
+    std::uintptr_t memory = 0;
+
+    BoundTable(const std::string& isa, int threads, GridArray<T> grids)
+        : AllocationTable<T>{uplink_for<T>(isa), threads},
+          grid(slot_grid(grids)),
+          slots(grids.shape(0)) {}
+
+    void add(const nb::bytes& settings, const BoundPlan<T>& linear_plan, const BoundPlan<T>& plan,
+             int symbol, int subcarrier, Complex<T> descramblers, int first_pilot) {
+        if (settings.size() != sizeof(rules::Link)) throw std::invalid_argument("no settings");
+        Allocation<T>& each = this->allocations.emplace_back();
+        std::memcpy(&each.link, settings.c_str(), sizeof each.link);
+        each.slots = slots;
+        each.grid = grid;
+        each.grid.data += 2 * (symbol * grid.symbol_stride + Index(subcarrier) * grid.antennas);
+        each.descramblers = {(const T*)(descramblers.data() + first_pilot),
+                             Index(descramblers.shape(4)), descramblers.shape(0) == 1};
+        each.linear_plan = &linear_plan.plan();
+        each.plan = &plan.plan();
+        for (int layer = 0; layer < each.link.layers; ++layer) {
+            each.tops[layer] = each.link.tops[layer];
+            each.units[layer] = each.link.unit(layer);
+        }
+    }
+
+    // Returns the bytes that it took, at any address.
+    std::size_t carve(std::uintptr_t first) {
+        Arena arena = {first};
+        for (Allocation<T>& each : this->allocations) each.carve(arena);
+        return arena.next - first + Arena::line;
+    }
+
+    void place(Array<std::uint8_t> workings, Indices neighbours, Doubles mending,
+               ComplexOut<T> symbols, Array<T> deviation, ComplexOut<T> channel,
+               ComplexOut<T> weights, Array<double> noise_power, Array<double> delay,
+               Array<double> delay_spread, Array<double> offset, Array<double> doppler,
+               Array<double> measures) {
+        this->mending = {int(neighbours.size()), neighbours.data(), mending.data()};
+        carve(memory = std::uintptr_t(workings.data()));
+        Results<T> next = {(T*)symbols.data(),  deviation.data(),
+                           (T*)channel.data(),  (T*)weights.data(),
+                           noise_power.data(),  delay.data(),
+                           delay_spread.data(), offset.data(),
+                           doppler.data(),      (LayerMeasures*)measures.data()};
+        for (Allocation<T>& each : this->allocations) each.take(next);
+    }
+
+    // Where the buffers that array code may need begin in the workings. Unused ones are left out.
+    std::map<std::string, std::size_t> offsets(int number) const {
+        const Allocation<T>& each = this->allocations.at(number);
+        std::map<std::string, const void*> buffers = {
+            {"peak", each.peak},
+            {"dead", each.dead},
+            {"independent", each.independent},
+            {"level", each.level},
+            {"weights", each.weights},
+            {"interpolation_error", each.interpolation_error},
+            {"estimation_noise", each.estimation_noise},
+            {"sigma", each.sigma},
+            {"symbols", each.symbols},
+            {"lost", each.lost},
+            {"deviation", each.deviation}};
+        if (each.is_weighted) buffers["antenna_weights"] = each.antenna_weights;
+        if (each.is_whitened) buffers["whitener"] = each.whitener;
+        if (each.is_whitened) buffers["coloured"] = each.coloured;
+        std::map<std::string, std::size_t> found;
+        for (const auto& [name, buffer] : buffers) found[name] = std::uintptr_t(buffer) - memory;
+        return found;
+    }
+};
 
 template <class T>
-SlotGrid<T> slot_grid(const GridArray<T>& grid) {
-    return {(const T*)grid.data(), grid.stride(0), grid.stride(1), int(grid.shape(3))};
-}
-
-template <class T>
-void estimate_pilots(const std::string& isa, int limit, GridArray<T> grid, Complex<T> descramblers,
-                     Indices symbols, Indices subcarriers, Indices neighbours, Doubles mending,
-                     double good_fit, double poor_fit, ComplexOut<T> values, Array<T> peaks,
-                     Array<bool> heard, Array<bool> hopeless) {
-    PilotJob<T> job = {slot_grid(grid)};
-    job.blocks = peaks.shape(1);
-    job.pilots = subcarriers.shape(1);
-    job.groups = subcarriers.shape(0);
-    job.length = symbols.shape(1);
-    job.occasions = symbols.shape(0);
-    job.neighbour_count = neighbours.size();
-    job.symbols = symbols.data();
-    job.subcarriers = subcarriers.data();
-    job.neighbours = neighbours.data();
-    job.descramblers = (const T*)descramblers.data();
-    job.one_sequence = descramblers.shape(0) == 1;
-    job.mending = mending.data();
-    job.good_fit = good_fit;
-    job.poor_fit = poor_fit;
-    job.values = (T*)values.data();
-    job.peaks = peaks.data();
-    job.heard = heard.data();
-    job.hopeless = hopeless.data();
-    const int threads = threads_for(8.0 * values.size(), limit);
-    share_out(uplink_for<T>(isa).estimate_pilots, job, peaks.size(), threads, 0);
+void bind_table(nb::module_& module) {
+    using Table = BoundTable<T>;
+    nb::class_<Table>(module, sizeof(T) == 4 ? "TableSingle" : "TableDouble")
+        .def(nb::init<const std::string&, int, GridArray<T>>(), "isa"_a, "threads"_a, array("grid"))
+        .def("add", &Table::add, "settings"_a, "linear_plan"_a, "plan"_a, "symbol"_a,
+             "subcarrier"_a, array("descramblers"), "first_pilot"_a)
+        .def("working_bytes", [](Table& table) { return table.carve(0); })
+        .def("place", &Table::place, array("workings"), array("neighbours"), array("mending"),
+             array("symbols"), array("deviation"), array("channel"), array("weights"),
+             array("noise_power"), array("delay"), array("delay_spread"), array("offset"),
+             array("doppler"), array("measures"))
+        .def("offsets", &Table::offsets)
+        .def("estimate_pilots", [](Table& table) { estimate_pilots<T>(table); })
+        .def("fit_pdp", [](Table& table, bool is_refit) { fit_pdp<T>(table, is_refit); })
+        .def("estimate_noise",
+             [](Table& table, bool is_refit) { estimate_noise<T>(table, is_refit); })
+        .def("find_suppressors", [](Table& table) { return find_suppressors<T>(table); })
+        .def("smooth", [](Table& table) { smooth<T>(table); })
+        .def("interpolate_in_time", [](Table& table) { interpolate_in_time<T>(table); })
+        .def("whiten", [](Table& table) { whiten<T>(table); })
+        .def("equalize", [](Table& table, bool is_linear) { return equalize<T>(table, is_linear); })
+        .def("correct_gain", [](Table& table) { correct_gain<T>(table); })
+        .def("track_cpe", [](Table& table) { track_cpe<T>(table); })
+        .def("check_variances", [](Table& table) { check_variances<T>(table); })
+        .def("measure", [](Table& table) { measure<T>(table); });
 }
 
 template <class T>
@@ -54,34 +124,8 @@ void power_sums(const std::string& isa, int limit, Complex<T> residuals, Array<d
     const int antennas = residuals.shape(3);
     const PowerJob<T> job = {samples,      antennas,       (const T*)residuals.data(),
                              trace.data(), squares.data(), live.data()};
-    const int threads = threads_for(residuals.size() * (antennas / 2.0 + 4), limit);
+    const int threads = threads_for(power_work(trace.size(), job), limit);
     run_kernel(kernels.power_sums, job, trace.size(), threads);
-}
-
-template <class T>
-void equalize(const std::string& isa, int limit, const BoundPlan<T>& plan, GridArray<T> grid,
-              Indices data_symbols, Complex<T> channel, Complex<T> weights, Array<const T> sigma,
-              Array<const T> antenna_weights, Complex<T> whitener, Array<const bool> coloured,
-              ComplexOut<T> symbols, Array<bool> lost, Array<T> deviation) {
-    const UplinkKernels<T>& kernels = uplink_for<T>(isa);
-    EqualizeJob<T> job = {plan.plan(), slot_grid(grid)};
-    job.blocks = channel.shape(1) / BLOCK;
-    job.rows = data_symbols.size();
-    job.occasions = channel.shape(3);
-    job.data_symbols = data_symbols.data();
-    job.channel = (const T*)channel.data();
-    job.weights = (const T*)weights.data();
-    job.sigma = sigma.data();
-    job.antenna_weights = antenna_weights.data();
-    job.whitener = (const T*)whitener.data();
-    job.coloured = coloured.data();
-    job.symbols = (T*)symbols.data();
-    job.deviation = deviation.data();
-    job.lost = lost.data();
-    const double size = job.plan.columns + 4;
-    const int threads = threads_for(lost.size() * (job.plan.antennas + 4) * size * size, limit);
-    const Index stretches = (job.blocks + stretch_blocks - 1) / stretch_blocks;
-    run_kernel(kernels.equalize, job, grid.shape(0) * stretches, threads);
 }
 
 void set_constants(const nb::dict& values) {
@@ -96,19 +140,14 @@ void set_constants(const nb::dict& values) {
 
 template <class T>
 void bind_uplink(nb::module_& module) {
-    module.def("estimate_pilots", &estimate_pilots<T>, "isa"_a, "threads"_a, array("grid"),
-               array("descramblers"), array("symbols"), array("subcarriers"), array("neighbours"),
-               array("mending"), "good_fit"_a, "poor_fit"_a, array("values"), array("peaks"),
-               array("heard"), array("hopeless"));
     module.def("power_sums", &power_sums<T>, "isa"_a, "threads"_a, array("residuals"),
                array("trace"), array("squares"), array("live"));
-    module.def("equalize", &equalize<T>, "isa"_a, "threads"_a, "plan"_a, array("grid"),
+    module.def("equalize", &equalize_arrays<T>, "isa"_a, "threads"_a, "plan"_a, array("grid"),
                array("data_symbols"), array("channel"), array("weights"), array("sigma"),
                array("antenna_weights"), array("whitener"), array("coloured"), array("symbols"),
                array("lost"), array("deviation"));
     bind_cut<T>(module);
-    bind_estimator<T>(module);
-    bind_detections<T>(module);
+    bind_table<T>(module);
 }
 
 void bind_receiver(nb::module_& module) {

@@ -7,6 +7,7 @@
 #include "nr/_channel_estimation/smoothing.hpp"
 #include "nr/_synchronization/search.hpp"
 #include "nr/_noise_estimation/power_sums.hpp"
+#include "nr/_noise_estimation/shrinkage.hpp"
 #include "nr/_phase_tracking/cpe_scores.hpp"
 #include "nr/_variance_check/evm.hpp"
 
@@ -29,17 +30,19 @@ constexpr UplinkKernels<T> uplink = {
     width<T>,
     kernel_of<Transformer<T>, TransformJob<T>>,
     kernel_of<Matcher<T>, MatchJob<T>>,
-    estimate_pilots<T>,
+    {nullptr, estimate_pilots<T>},
     kernel_of<Correlator<T>, CorrelateJob<T>>,
     kernel_of<PdpFitter, PdpJob>,
     kernel_of<ResidualDesigner<T>, ResidualDesignJob<T>>,
     kernel_of<SmootherDesigner<T>, SmootherDesignJob<T>>,
     kernel_of<WindowFilter<T>, FilterJob<T>>,
     {power_bytes<T>, power_sums<T>},
+    kernel_of<Shrinker<T>, ShrinkageJob<T>>,
+    kernel_of<Suppressor<T>, SuppressJob<T>>,
     kernel_of<StretchEqualizer<T>, EqualizeJob<T>>,
-    score<T>,
-    measure_evm<T>,
-    correct_variances<T>,
+    {nullptr, score<T>},
+    {nullptr, measure_evm<T>},
+    {nullptr, correct_variances<T>},
 };
 
 constexpr ReceiverKernels receiver = {

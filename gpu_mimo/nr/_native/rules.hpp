@@ -1,4 +1,4 @@
-// The rules that the CUDA kernels have too, here in double precision; see nr/_rules.
+// The rules that the CUDA kernels have too, here in double precision; see _kernel_settings.py.
 #pragma once
 
 #include <float.h>
@@ -65,6 +65,7 @@ DEVICE Real sum_of(int count, Term term) {
 #include "nr/_setup/windows_rule.hpp"
 #include "nr/_channel_estimation/pdp_rule.hpp"
 #include "nr/_noise_estimation/antennas_rule.hpp"
+#include "nr/_noise_estimation/shrinkage_rule.hpp"
 #include "nr/_channel_estimation/time_interpolation_rule.hpp"
 #include "nr/_equalization/gram_rule.hpp"
 #include "nr/_phase_tracking/cpe_rule.hpp"

@@ -50,7 +50,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, has_small_tiles ? 4 : 2)
     const Real* weights = shrinkage_space().weights;
     residuals += Offset(blockIdx.x) * link.samples() * ANTENNAS;
     scratch += Offset(blockIdx.x) * SCRATCH_SIZE;
-    PowerSums sums;
+    PartialSums sums;
     for_each_product(residuals, link.samples(), [&](int i, int j, Cx sum) {
         const Real weight = weights[i] * weights[j];
         scratch[row_start(i) + j] = sum * weight;
@@ -66,8 +66,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, has_small_tiles ? 4 : 2)
 }
 
 // Adds up the outer products of a window's blocks.
-DEVICE PowerSums pool_blocks(const Link& link, const Cx* __restrict__ blocks, Cx* pooled) {
-    PowerSums sums;
+DEVICE PartialSums pool_blocks(const Link& link, const Cx* __restrict__ blocks, Cx* pooled) {
+    PartialSums sums;
     for (int n = threadIdx.x; n < triangle_size; n += THREADS) {
         Cx sum = {0, 0};
         UNROLLED

@@ -87,7 +87,7 @@ DEVICE void for_each_product(const Cx* rows, int count, Use use) {
 }
 
 // A thread's part of the sums over a covariance that its Moments follow from.
-struct PowerSums {
+struct PartialSums {
     Real trace = 0, unweighted = 0, squares = 0, live = 0;
 
     // An entry of the lower triangle, which has been multiplied by `weight`.
@@ -100,20 +100,10 @@ struct PowerSums {
     }
 
     // For `count` residuals that are worth so many independent `samples`.
-    DEVICE Moments judge(int count, Real samples) {
+    DEVICE Moments judge(int count, Real samples) const {
         Real all[4] = {trace, unweighted, squares, live};
         sum_over_block(all);
-        *this = {all[0], all[1], all[2], fmax(all[3], Real(1))};
-        Moments found;
-        found.level = trace / (count * live);
-        found.power = unweighted / (count * live);
-        found.purity = trace > 0 ? squares / trace / trace : 0;
-        const Real colour = fmax(found.purity - 1 / live, Real(1e-30));
-        found.intensity = clamped((1 - found.purity / samples) / ((samples + 1) * colour), 0, 1);
-        const Real by_chance = (live + samples) / (live * samples + 1);
-        const Real limit = by_chance * CHANCE_MARGIN + CHANCE_TAIL / (live * samples);
-        found.coloured = found.purity > limit && found.purity * live > LEAST_COLOUR;
-        return found;
+        return PowerSums{all[0], all[1], all[2], fmax(all[3], Real(1))}.moments(count, samples);
     }
 };
 
@@ -167,14 +157,13 @@ struct Shrinker {
             traces[1] += copies * power(sum);
         });
         sum_over_block(traces);
-        return fmax(traces[0] / traces[1] - DAMPING, Real(0));
+        return noise_floor_of(traces[0], traces[1]);
     }
 
     // Leaves the weights and then the whitener in the matrix, transposed. Returns its `gain`, as
     // `_whiteners` in _irc.py does.
     DEVICE Real whiten(const Moments& found, Real scale, Real floor, Real least_floors) const {
-        const Real loading = fmax(fmin(found.intensity, 2 * floor), least_floors * floor);
-        factor(scale * (1 - found.intensity), fmax(loading, LEAST_LOADING));
+        factor(scale * (1 - found.intensity), loading_of(found, floor, least_floors));
         Real energy[1] = {};
         for (int n = threadIdx.x; n < matrix_size; n += THREADS)
             energy[0] = add_power(energy[0], inverse_entry(n / ANTENNAS, n % ANTENNAS));
@@ -188,8 +177,3 @@ struct Shrinker {
         return gain;
     }
 };
-
-// What makes the sums of `count` outer products a covariance of mean power 1.
-DEVICE Real unit_scale(const Moments& found, int count) {
-    return 1 / (count * found.level + Real(1e-30));
-}

@@ -16,6 +16,9 @@ from .._standard._allocation import Allocation
 from .._standard._config import User, bits_of, lattice_bits
 from ._windows import Windows
 
+KEPT_LINKS = 2048
+"""In each cache of what follows from one: every width of a carrier, for several kinds of user."""
+
 
 class Codeword(NamedTuple):
     """One user's part of a slot."""
@@ -46,16 +49,6 @@ class Corner(NamedTuple):
     subcarrier: int = 0
 
 
-class Places(NamedTuple):
-    """Element e of layer k is symbol ``firsts[k] + e * steps[k]`` of a ``Reception``."""
-
-    is_data: Array
-    elements: Array
-    """Both are (data symbol, subcarrier). The second is -1 where there is no data."""
-    firsts: Array
-    steps: Array
-
-
 class Link:
     """A receiver's settings, in the forms that its steps use."""
 
@@ -78,7 +71,7 @@ class Link:
 
     @cached_property
     def layer_places(self) -> tuple[Array, Array]:
-        """``firsts`` and ``steps`` of ``Places``."""
+        """Element e of layer k is symbol ``firsts[k] + e * steps[k]`` of a ``Reception``."""
         firsts: list[int] = []
         steps: list[int] = []
         for codeword in self.codewords:
@@ -87,11 +80,10 @@ class Link:
             steps += [width] * width
         return np.array(firsts, np.int32), np.array(steps, np.int32)
 
-    @cached_property
-    def places(self) -> Places:
-        is_data = self.allocation.is_data[self.allocation.data_symbols]
-        elements = np.cumsum(is_data, dtype=np.int32).reshape(is_data.shape) * is_data - 1
-        return Places(is_data, elements, *self.layer_places)
+    @property
+    def is_data(self) -> Array:
+        """(data symbol, subcarrier)."""
+        return self.allocation.is_data[self.allocation.data_symbols]
 
     def region(self, grid: Array, corner: Corner) -> Array:
         """The allocation's part of ``grid (..., symbol, subcarrier, antenna)``, as a view."""
@@ -104,6 +96,24 @@ class Link:
         orders = () if linear else self.method.orders
         iterations = 0 if linear else self.method.iterations
         return Spec(dtype, antennas, self.layers, self.method.mmse, orders, iterations, noisy=True)
+
+
+class Placed(NamedTuple):
+    """A row of a table of allocations. Its link is the same wherever in the grid it lies."""
+
+    link: Link
+    corner: Corner
+    band: Allocation
+    """One whose DMRS sequences hold its own, from their ``first_pilot`` on."""
+    first_pilot: int = 0
+
+    def own_pilots(self, sequences: Array) -> Array:
+        """Of the band's ``sequences (..., pilot)``."""
+        count = self.link.allocation.subcarriers.shape[1]
+        return sequences[..., self.first_pilot : self.first_pilot + count]
+
+    def dmrs_grid(self, slot: int) -> Array:
+        return self.link.allocation.mapped_dmrs(self.own_pilots(self.band.sequences(slot)))
 
 
 class Reception(NamedTuple):

@@ -14,26 +14,11 @@ struct Profile {
     Real powers[2][MOST_DELAYS];
 };
 
-// Of one block's residuals; see _core/shrinkage.py.
-struct Moments {
-    Real level, purity, intensity;
-    Real coloured;  // 1 or 0
-    Real power;     // at an antenna, before the weights
-};
-
 // What interpolation in time knows of a layer.
 struct LayerModel {
     Real power, noise, offset;
     Real swapped;  // 1 or 0
     TimeQuality qualities[MOST_SYMBOLS];
-};
-
-// Draws a block's level towards the mean of all; see `_steadied` in
-// _noise_estimation/_irc.py.
-struct Steadying {
-    Real mean, pull;
-
-    DEVICE Real of(Real level) const { return fmax(level + (mean - level) * pull, LEAST_LEVEL); }
 };
 
 // For the levels of a slot's Moments, and for their powers.

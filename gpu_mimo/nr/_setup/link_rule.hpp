@@ -25,6 +25,8 @@ struct Link {
     DEVICE int columns() const { return occasions * antennas; }  // of an observation
     DEVICE int window_pilots() const { return per_block * window_blocks; }
     DEVICE int samples() const { return per_block * observations * occasions; }  // in a block
+    DEVICE int sampled_windows() const { return (windows - 1) / window_stride + 1; }
+    DEVICE bool has_users(int observation) const { return declared >> 2 * observation & 3; }
     DEVICE Real despreading_gain() const { return observations; }
     // See _noise_estimation/_irc.py. The `overlap` is a sum over the observations.
     DEVICE Real independent_samples(Real overlap) const {
@@ -58,6 +60,25 @@ struct Link {
         const Offset line = Offset(slot) * grid_symbols + first_symbol + symbol;
         return (line * grid_subcarriers + first_subcarrier + subcarrier) * antennas;
     }
+};
+
+// Of one block's residuals; see _core/shrinkage.py.
+struct Moments {
+    Real level, purity, intensity;
+    Real coloured;  // 1 or 0
+    Real power;     // at an antenna, before the weights
+};
+
+// Draws a block's level towards the mean of all; see `_steadied` in _noise_estimation/_irc.py.
+struct Steadying {
+    Real mean, pull;
+
+    // `scatter` is the sum of the levels' squared distances from their mean, over its square.
+    static DEVICE Steadying from(const Link& link, Real independent, Real mean, Real scatter) {
+        return {mean, fmin(link.blocks / (independent * link.antennas * scatter + tiny), Real(1))};
+    }
+
+    DEVICE Real of(Real level) const { return fmax(level + (mean - level) * pull, LEAST_LEVEL); }
 };
 
 // The Wiener filter of one layer and one subcarrier of a window, over its observation's noise.

@@ -158,8 +158,11 @@ class Allocation:
 
     def dmrs_grid(self, slot: int) -> Array:
         """(symbol, subcarrier, layer): what each layer sends as its DMRS."""
+        return self.mapped_dmrs(self.sequences(slot))
+
+    def mapped_dmrs(self, sequences: Array) -> Array:
+        """The same for these ``sequences``."""
         grid = np.zeros((*self.is_data.shape, len(self.ports)), np.complex64)
-        sequences = self.sequences(slot)
         for layer, port in enumerate(self.ports):
             values = self.boost * sequences[:, :, port.group]
             values[:, 1:] *= 1 - 2 * port.time_cover

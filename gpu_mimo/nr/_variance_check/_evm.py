@@ -217,7 +217,7 @@ def judge(link: Link, evm_sums: EvmSums, phases: Array, swapped: Array) -> Varia
 def _in_codeword_order(link: Link, values: Array) -> Array:
     """(slot, symbol of any codeword) from (slot, data symbol, subcarrier, layer)."""
     xp = module_of(values)
-    elements = xp.asarray(np.flatnonzero(link.places.is_data))
+    elements = xp.asarray(np.flatnonzero(link.is_data))
     values = xp.take(values.reshape(len(values), -1, link.layers), elements, axis=1)
     ordered = xp.empty((len(values), len(elements) * link.layers), values.dtype)
     for codeword in link.codewords:

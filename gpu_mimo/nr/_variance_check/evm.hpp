@@ -66,12 +66,23 @@ void measure_evm(const EvmJob<T>& job, Queue& rows, void*) {
 }
 
 template <class T>
+GM_INLINE void write_neighbours(const SymbolRun<T>& run, const T* deviation, T* __restrict symbols,
+                                T* __restrict deviations) {
+    for (int i = 0, end = run.count; i < end; ++i) {
+        symbols[2 * i] = run.re[i];
+        symbols[2 * i + 1] = run.im[i];
+        deviations[i] = deviation[i];
+    }
+}
+
+template <class T>
 void correct_variances(const CorrectionJob<T>& job, Queue& rows, void*) {
     const Detections<T>& all = job.detected;
     for_each_tile(all, rows, [&](Index row, int layer, int first, Index tile) {
         SymbolRun<T> run(all, row, layer, first, 1);
         const T edge = all.tops[layer] * all.units[layer];
         alignas(Vec<T>) T deviation[tile_width];
+        Vec<T> valid_sums[2] = {};
         for (int i = 0; i < tile_width; i += width<T>) {
             const Cx<T> x = run.turned(i, job.turns + 2 * (row * all.layers + layer));
             const Vec<T> outside = beyond(x, edge);
@@ -80,13 +91,24 @@ void correct_variances(const CorrectionJob<T>& job, Queue& rows, void*) {
             store(run.re + i, variance < run.infinity ? x.re : 0);
             store(run.im + i, variance < run.infinity ? x.im : 0);
             store(deviation + i, root(variance));
+            valid_sums[0] += variance < run.infinity ? splat<T>(1) : 0;
+            valid_sums[1] += variance < run.infinity ? variance : 0;
         }
+        sum_lanes<T>(valid_sums, width<T>);
+        double* of_row = job.valid_sums + 2 * (row * all.layers + layer);
+        for (int n = 0; n < 2; ++n) of_row[n] = (first ? of_row[n] : 0) + valid_sums[n][0];
 
-        const std::int32_t* elements = job.elements + row % all.rows * all.subcarriers + first;
-        const Index start = row / all.rows * job.slot_size + job.firsts[layer];
+        const RowReader<T> reader(all, row, layer);
+        const int before = first / BLOCK * __builtin_popcount(reader.data_mask);
+        const Index element = job.first_elements[row % all.rows] + before;
+        const Index step = job.steps[layer];
+        Index to = row / all.rows * job.slot_size + job.firsts[layer] + element * step;
+        if (reader.is_all_data() && !all.per_axis && step == 1)
+            return write_neighbours(run, deviation, job.symbols + 2 * to, job.deviation + to);
+        to -= step;
         for (int i = 0; i < run.count; ++i) {
-            if (elements[i] < 0) continue;
-            const Index to = start + Index(elements[i]) * job.steps[layer];
+            if (!reader.is_all_data() && !reader.is_data(i)) continue;
+            to += step;
             job.symbols[2 * to] = run.re[i];
             job.symbols[2 * to + 1] = run.im[i];
             if (!all.per_axis) {
