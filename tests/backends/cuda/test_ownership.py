@@ -214,5 +214,6 @@ def test_pytorch_does_not_capture_our_operators_by_itself():
     require_package("torch")
     import torch
 
+    gm.register_operators()
     for operator in torch.ops.gpu_mimo.detect, torch.ops.gpu_mimo.detect_backward:
         assert torch.Tag.cudagraph_unsafe in operator.default.tags
