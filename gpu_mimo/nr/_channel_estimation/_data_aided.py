@@ -12,8 +12,9 @@ import numpy as np
 from ..._core.arrays import fft_of, module_of, power
 from ..._core.types import Array
 
-_CLEAR_DEVIATIONS = 2.0
-"""By which a path's power must exceed the floor. With fewer, noise would be taken for paths."""
+_CLEAR_DEVIATIONS = 5.0
+"""By which a path's power must exceed the floor, if antennas were independent. Undecoded users make
+them less so, and at 2 more of their signal is taken for paths than is gained."""
 
 
 def _time_basis(symbols: int) -> Array:
@@ -40,7 +41,7 @@ def left_of(residual: Array, sent: Array, is_data: Array) -> Array:
     basis = xp.asarray(_time_basis(symbols).astype(sent.real.dtype))
     regressors = (sent[..., None] * basis[:, None, None]).reshape(symbols, subcarriers, -1)
     regressors = regressors.swapaxes(0, 1)
-    known = regressors * is_data.T[..., None]
+    known = regressors * is_data.swapaxes(0, 1)[..., None]
     usable = xp.where(xp.isfinite(residual), residual, 0).swapaxes(0, 1)
     energy = power(known).sum(axis=1).mean(axis=0) + np.finfo(sent.dtype).tiny
     errors = known.conj().swapaxes(1, 2) @ usable * (1 / energy)[:, None]
