@@ -16,7 +16,7 @@ from .._backends import get_backend, has_native
 from .._backends.cuda.backend import CudaBackend
 from .._backends.native.backend import NativeBackend
 from .._core import shrinkage
-from .._core.arrays import complex_dtype, module_of
+from .._core.arrays import complex_dtype, module_of, ready
 from .._core.backend import Backend, Detected, Spec
 from .._core.constants import constant
 from .._core.threads import serial_blas
@@ -27,6 +27,7 @@ from ._array_stages import ArrayStages
 from ._channel_estimation._least_squares import descramblers
 from ._coding._codec import Codec
 from ._cuda import guard
+from ._cuda import table as cuda_table
 from ._cuda.ldpc import CudaCodec
 from ._cuda.pipeline import pipeline_of
 from ._cuda.synchronization import CudaRecording
@@ -195,6 +196,22 @@ class _CudaKernels(Kernels):
         if not guard.has_search(self.backend, timing, complex_dtype(samples.dtype)):
             return super().opened(samples, timing, span)
         return self._on_device(samples, span)
+
+    def table_kind(self, link: Link, grid: Array) -> Hashable | None:
+        form = GridForm.of(grid)
+        if link.method.iterations or not guard.has_kernels(self.backend, link, form, in_table=True):
+            return None
+        return link.allocation.dmrs.type, link.method.mmse, bool(link.method.orders)
+
+    def _receive_table(self, grid: Array, table: Sequence[Placed], slot: int) -> list[Found]:
+        return cuda_table.receive(self.backend.xp, grid, table, slot)
+
+    def _reception(self, placed: Placed, grid: Array, sequences: Array) -> Reception:
+        form = GridForm.of(grid, placed.corner)
+        if not guard.has_kernels(self.backend, placed.link, form):
+            return super()._reception(placed, grid, sequences)
+        own = ready(placed.own_pilots(sequences))
+        return pipeline_of(placed.link, form).receive(self.backend.xp, grid, own)
 
     def route(self, link: Link, form: GridForm) -> Route:
         if not guard.has_kernels(self.backend, link, form):

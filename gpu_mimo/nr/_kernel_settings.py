@@ -38,6 +38,11 @@ class GridForm(NamedTuple):
     antennas: int
     corner: Corner
 
+    @staticmethod
+    def of(grids: Array, corner: Corner | None = None) -> GridForm:
+        _, symbols, subcarriers, antennas = grids.shape
+        return GridForm(grids.dtype, symbols, subcarriers, antennas, corner or Corner())
+
 
 def constants(*modules: ModuleType) -> dict[str, int | float]:
     """The public numbers of these modules."""

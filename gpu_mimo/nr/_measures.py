@@ -54,7 +54,7 @@ def layer_measures(link: Link, reception: Reception) -> Array:
         delay=reception.delay[0],
         offset=reception.offset[0],
     )
-    return xp.stack(measures, axis=1)
+    return xp.stack([*measures], axis=1)
 
 
 class Rows(NamedTuple):
@@ -82,7 +82,8 @@ class UserMeasures(NamedTuple):
                 with owned.borrowed():
                     rows.append(measures[layers].copy())
             with np.errstate(all="ignore"):
-                return self.origin.give(self._value(name, LayerMeasures(*xp.concatenate(rows).T)))
+                columns = xp.concatenate(rows).swapaxes(0, 1)
+                return self.origin.give(self._value(name, LayerMeasures(*columns)))
 
     def _value(self, name: str, layers: LayerMeasures) -> Array:
         xp = module_of(layers.valid)

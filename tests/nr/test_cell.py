@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from conftest import on_cpus, require_package
+from conftest import require_package
 from control_information import with_control
 from reference import gaussian
 from uplinks import arrived, grid_of, symbols_of
@@ -141,6 +141,20 @@ def test_cancelling_frees_a_user_on_nearly_the_same_channel(backend):
     np.testing.assert_array_equal(grid, before)
 
 
+def test_decoded_data_cancel_what_the_dmrs_could_not_show(backend):
+    """The strong user's channel changes after its only DMRS, in a way that no phase follows."""
+    schedule = [pusch(1, range(8), dmrs=nr.Dmrs([2]), mcs=2), pusch(2, range(1, 8), [2], mcs=10)]
+    sent, payloads = send(schedule)
+    rng = np.random.default_rng(0)
+    one, other = 4 * np.linalg.qr(gaussian(rng, 16, 2))[0].T
+    change = (np.arange(14) - 2)[:, None, None] * other / 10
+    grid = 3 * sent[..., :1] * (one + change) + sent[..., 1:] * other
+    grid = (grid + 0.3 * gaussian(rng, *grid.shape)).astype("c8")
+    for rounds, expected in (1, [True, False]), (2, [True, True]):
+        blocks = nr.Cell(PRBS, rounds=rounds, backend=backend).decode(grid, schedule, SLOT)
+        assert delivered(blocks, payloads) == expected
+
+
 def test_24_layers_on_one_resource_block():
     both = [nr.Dmrs([2, 10], type=2, length=2, cdm_groups=3, n_scid=n) for n in (0, 1)]
     schedule = [pusch(n, range(8), [n % 12], both[n // 12], mcs=5) for n in range(24)]
@@ -149,7 +163,6 @@ def test_24_layers_on_one_resource_block():
     assert all(delivered(nr.Cell(PRBS).decode(grid, schedule, SLOT), payloads))
 
 
-@on_cpus
 @pytest.mark.parametrize("name", ["side by side", "overlapping"])
 def test_a_lost_packet_costs_only_its_antenna(backend, name):
     sent, _ = send(SCHEDULES[name])

@@ -29,6 +29,16 @@ def damaged(link, grid):
     grid[:, :, -12:] = np.nan
 
 
+def dropped(link, grid):
+    grid[:, 5, 12:, 1] = 0
+    grid[:, 8, :12, 2:4] = 0
+
+
+def jammed_and_dropped(link, grid):
+    jammed(link, grid)
+    dropped(link, grid)
+
+
 def hit(link, grid):
     grid[:, 6, :20] += gaussian(link.rng, *grid[:, 6, :20].shape)
     grid[:, 13] *= 1j**0.4
@@ -65,6 +75,16 @@ CASES = {
     "partly jammed": (USERS, 15, nr.Dmrs([2, 11]), partly_jammed, {}),
     "unequal": (USERS, 3, nr.Dmrs([2, 11]), unequal, {}),
     "damaged": (USERS, 4, nr.Dmrs([2, 11]), damaged, {}),
+    "dropped": (USERS, 2, nr.Dmrs([2, 11]), dropped, {}),
+    "jammed and dropped": (USERS, 2, nr.Dmrs([2, 11]), jammed_and_dropped, {}),
+    "dropped, under EP": (USERS, 2, nr.Dmrs([2, 11]), dropped, {"method": "ep"}),
+    "jammed and dropped, under EP": (
+        USERS,
+        2,
+        nr.Dmrs([2, 11]),
+        jammed_and_dropped,
+        {"method": "ep"},
+    ),
     "hit": (USERS, 5, nr.Dmrs([2, 11]), hit, {}),
     "unboosted": (USERS, 3, nr.Dmrs([2, 11]), unboosted, {}),
     "drifting": (USERS, 4, nr.Dmrs([3], length=2), drifting, {}),

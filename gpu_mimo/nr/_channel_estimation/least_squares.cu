@@ -9,6 +9,7 @@ struct Pilots {
     const Link& link;
     const Cx* grid;          // at the group's first pilot in the allocation's first symbol
     const Cx* descramblers;  // at the group's first pilot in the first DMRS
+    int sequence_pitch;
     const Real* mending;
 
     DEVICE int count() const { return per_block * link.blocks; }
@@ -17,7 +18,7 @@ struct Pilots {
         const int line = link.dmrs_starts[occasion] + symbol;
         const Offset element = line * link.grid_subcarriers + link.subcarrier_of(pilot);
         const int sequence = (occasion * link.length + symbol) * link.groups;
-        return grid[element * link.antennas] * descramblers[sequence * count() + pilot];
+        return grid[element * link.antennas] * descramblers[sequence * sequence_pitch + pilot];
     }
 
     // The neighbours are the pilots at even distances, from the furthest below to that above.
@@ -69,18 +70,21 @@ struct Pilots {
 };
 
 // A thread block to a resource block. `notes` is (slot, block, group, DMRS, antenna).
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    estimate_pilots(const Link link, const Cx* __restrict__ grid,
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT(4))
+    estimate_pilots(Allocations allocations, int launch_row, const Cx* __restrict__ grid,
                     const Cx* __restrict__ descramblers, int own_sequences,
                     const Real* __restrict__ mending, Cx* __restrict__ values, Real* peaks,
                     unsigned char* notes) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(descramblers), OWN(values), OWN(peaks), OWN(notes);
     __shared__ Real votes[THREADS / 32];
-    const int slot = blockIdx.x / link.blocks;
-    const int block = blockIdx.x % link.blocks;
+    const int slot = part.block / link.blocks;
+    const int block = part.block % link.blocks;
     const int columns = link.columns();
-    const int pilots = per_block * link.blocks;
-    descramblers += Offset(own_sequences ? slot : 0) * link.occasions * link.observations * pilots;
-    values += Offset(blockIdx.x) * link.samples() * link.antennas;
+    const int pitch = part.allocation.sequence_pitch;
+    descramblers += Offset(own_sequences ? slot : 0) * link.occasions * link.observations * pitch;
+    values += Offset(part.block) * link.samples() * link.antennas;
 
     Real peak = 0;
     for (int item = threadIdx.x; item < link.groups * columns; item += THREADS) {
@@ -89,7 +93,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         const int occasion = column / link.antennas;
         const int antenna = column - occasion * link.antennas;
         const Cx* first = grid + link.in_grid(slot, 0, DMRS_TYPE * group) + antenna;
-        const Pilots mine = {link, first, descramblers + group * pilots, mending};
+        const Pilots mine = {link, first, descramblers + group * pitch, pitch, mending};
         unsigned char noted = 0;
 #pragma unroll 1
         for (int n = 0; n < per_block; ++n) {
@@ -101,8 +105,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
             if (link.length == 2) out[columns] = one - other;
             peak = peak_of(peak_of(peak, one + other), one - other);
         }
-        notes[Offset(blockIdx.x) * link.groups * columns + item] = noted;
+        notes[Offset(part.block) * link.groups * columns + item] = noted;
     }
     peak = over_team<THREADS>(peak, votes);
-    if (threadIdx.x == 0) peaks[blockIdx.x] = peak;
+    if (threadIdx.x == 0) peaks[part.block] = peak;
 }

@@ -69,14 +69,19 @@ DEVICE void accumulate(const Snapshots& folded, int antennas, Real (&sums)[tile_
 }
 
 // `parts` is (slot, observation, share). `scales` takes each slot's, for all later kernels.
-extern "C" __global__ void __launch_bounds__(THREADS, single ? 2 : 1)
-    correlate(const Link link, const Cx* __restrict__ values, const Real* __restrict__ peaks,
-              const bool* suppressed, const Cx* __restrict__ suppressors, Real* parts,
-              Real* scales) {
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT(single ? 2 : 1))
+    correlate(Allocations allocations, int launch_row, const Cx* __restrict__ values,
+              const Real* __restrict__ peaks, const bool* suppressed,
+              const Cx* __restrict__ suppressors, Real* parts, Real* scales) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(values), OWN(peaks), OWN(parts), OWN(scales);
+    OWN_IF_GIVEN(suppressed);
+    OWN_AS(suppressors, whiteners);
     __shared__ Snapshots folded;
-    const int share = blockIdx.x % link.shares;
-    const int observation = blockIdx.x / link.shares % link.observations;
-    const int slot = blockIdx.x / link.shares / link.observations;
+    const int share = part.block % link.shares;
+    const int observation = part.block / link.shares % link.observations;
+    const int slot = part.block / link.shares / link.observations;
     if (suppressed && !is_refitted(link, suppressed, slot)) return;
     const Real scale = slot_scale(link, peaks, slot);
     if (share == 0 && observation == 0 && threadIdx.x == 0) scales[slot] = scale;
@@ -97,7 +102,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, single ? 2 : 1)
     }
 
     const Real weight = 1 / Real(2 * items * link.antennas);
-    parts += Offset(blockIdx.x) * part_size;
+    parts += Offset(part.block) * part_size;
     UNROLLED
     for (int a = 0; a < tile_side; ++a) {
         UNROLLED

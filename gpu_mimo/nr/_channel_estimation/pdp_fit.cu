@@ -258,16 +258,21 @@ struct PdpFitter {
 
 // `spare_matrices` holds the matrices in double precision, which do not fit shared memory.
 extern "C" __global__ void __launch_bounds__(THREADS, 1)
-    fit_pdp(const Link link, const Real* __restrict__ parts, const bool* suppressed,
-            Real* spare_matrices, Real* profiles, Real* paths, Cx* residual_filters) {
+    fit_pdp(Allocations allocations, int launch_row, const Real* __restrict__ parts,
+            const bool* suppressed, Real* spare_matrices, Real* profiles, Real* paths,
+            Cx* residual_filters) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(parts), OWN(spare_matrices), OWN(profiles), OWN(paths), OWN(residual_filters);
+    OWN_IF_GIVEN(suppressed);
     __shared__ Pair in_shared[single ? sizeof(Matrices) / sizeof(Pair) : 1];
-    if (suppressed && !is_refitted(link, suppressed, blockIdx.x / link.observations)) return;
-    Matrices& memory = single ? *(Matrices*)in_shared : ((Matrices*)spare_matrices)[blockIdx.x];
+    if (suppressed && !is_refitted(link, suppressed, part.block / link.observations)) return;
+    Matrices& memory = single ? *(Matrices*)in_shared : ((Matrices*)spare_matrices)[part.block];
     PdpFitter fitter = {link, {memory, link.window_pilots(), link.delays}};
 
     Structure structure;
     const Real scale =
-        fitter.gather(parts + Offset(blockIdx.x) * link.shares * part_size, structure);
+        fitter.gather(parts + Offset(part.block) * link.shares * part_size, structure);
     const bool is_structured = fitter.guess(structure);
 #pragma unroll 1
     for (int iteration = 0; iteration <= ITERATIONS; ++iteration) {
@@ -276,14 +281,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1)
         if (!is_last) fitter.improve();
     }
 
-    fitter.save_paths((PortPaths*)paths + 2 * blockIdx.x);
-    const int declared = link.declared >> 2 * (blockIdx.x % link.observations);
+    fitter.save_paths((PortPaths*)paths + 2 * part.block);
+    const int declared = link.declared >> 2 * (part.block % link.observations);
     UNROLLED
     for (int port = 0; port < 2; ++port)
         if (!(declared >> port & 1)) fitter.leave_in(port);
-    fitter.save_filters(((ResidualFilters*)residual_filters)[blockIdx.x]);
+    fitter.save_filters(((ResidualFilters*)residual_filters)[part.block]);
 
-    Profile& profile = ((Profile*)profiles)[blockIdx.x];
+    Profile& profile = ((Profile*)profiles)[part.block];
     fitter.save_overlaps(profile);
     for_each_path([&](int port, int a) {
         if (tile_column(0) == 0) profile.powers[port][tile_row(a)] = fitter.powers[port][a] * scale;

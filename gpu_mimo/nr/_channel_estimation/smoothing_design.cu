@@ -7,14 +7,17 @@ static_assert(MOST_DISTANCES % DESIGN_DISTANCES == 0, "every distance needs a th
 
 // `filters` lack the cover code's phase. `qualities` is (slot, layer, subcarrier of a window).
 extern "C" __global__ void __launch_bounds__(THREADS)
-    design(const Link link, const Real* __restrict__ profiles, const Real* __restrict__ paths,
-           Cx* __restrict__ filters, Real* __restrict__ qualities) {
+    design(Allocations allocations, int launch_row, const Real* __restrict__ profiles,
+           const Real* __restrict__ paths, Cx* __restrict__ filters, Real* __restrict__ qualities) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(profiles), OWN(paths), OWN(filters), OWN(qualities);
     constexpr int groups = MOST_DISTANCES / DESIGN_DISTANCES;
     __shared__ Cx responses[DESIGN_DISTANCES][most_pilots];
     __shared__ FilterQuality terms[DESIGN_DISTANCES][most_pilots];
-    const int own = blockIdx.x / groups;  // among the layers of all slots
+    const int own = part.block / groups;  // among the layers of all slots
     const int layer = own % link.layers;
-    const int first = blockIdx.x % groups * DESIGN_DISTANCES;
+    const int first = part.block % groups * DESIGN_DISTANCES;
     const int line = least(threadIdx.x / most_pilots, DESIGN_DISTANCES - 1);
     const int column = threadIdx.x % most_pilots;  // a delay at first, and then a folded pilot
     const bool is_at_work = threadIdx.x < DESIGN_DISTANCES * most_pilots;

@@ -37,12 +37,16 @@ DEVICE void measure_antennas(const Link& link, const Cx* residuals, AntennaPower
 
 // `antenna_powers` is (slot, sampled block, antenna).
 extern "C" __global__ void __launch_bounds__(THREADS, single ? 2 : 1)
-    leave_residuals(const Link link, const Cx* __restrict__ values, const Real* __restrict__ scales,
-                    const bool* suppressed, const Cx* __restrict__ residual_filters, Cx* residuals,
-                    Real* antenna_powers) {
+    leave_residuals(Allocations allocations, int launch_row, const Cx* __restrict__ values,
+                    const Real* __restrict__ scales, const bool* suppressed,
+                    const Cx* __restrict__ residual_filters, Cx* residuals, Real* antenna_powers) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(values), OWN(scales), OWN(residual_filters), OWN(residuals), OWN(antenna_powers);
+    OWN_IF_GIVEN(suppressed);
     __shared__ Pair staged[most_observations * most_pilots * per_block / 2];
     const int pairs = ceil_div(link.window_blocks, 2);
-    const int number = gridDim.x - 1 - blockIdx.x;  // the cache still has the last pilots
+    const int number = part.blocks - 1 - part.block;  // the cache still has the last pilots
     const int slot = number / pairs / link.windows;
     const int window = number / pairs % link.windows;
     const int lower_block = number % pairs;

@@ -25,15 +25,21 @@ DEVICE Fading fading_of(const Link& link, const Cx* channel, const Cx* suppresso
 }
 
 // A thread block to a resource block. `fadings` is (slot, layer, block).
-extern "C" __global__ void __launch_bounds__(THREADS, single ? 4 : 2)
-    measure_fading(const Link link, const Cx* __restrict__ channel, const Real* __restrict__ scales,
-                   const bool* suppressed, const Cx* __restrict__ suppressors,
-                   const Real* __restrict__ qualities, Real* fadings) {
-    const int slot = blockIdx.x / link.blocks;
-    const int block = blockIdx.x % link.blocks;
+extern "C" __global__ void __launch_bounds__(THREADS, single && !IN_TABLE ? 4 : 2)
+    measure_fading(Allocations allocations, int launch_row, const Cx* __restrict__ channel,
+                   const Real* __restrict__ scales, const bool* suppressed,
+                   const Cx* __restrict__ suppressors, const Real* __restrict__ qualities,
+                   Real* fadings) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(channel), OWN(scales), OWN(qualities), OWN(fadings);
+    OWN_IF_GIVEN(suppressed);
+    OWN_AS(suppressors, whiteners);
+    const int slot = part.block / link.blocks;
+    const int block = part.block % link.blocks;
     const Real scale = scales[slot];
     const Cx* suppressor = suppressor_of(link, suppressed, suppressors, slot, link.owner_of(block));
-    channel += Offset(blockIdx.x) * BLOCK * link.columns() * link.layers;
+    channel += Offset(part.block) * BLOCK * link.columns() * link.layers;
     for (int layer = threadIdx.x / 32; layer < link.layers; layer += THREADS / 32) {
         const int own = slot * link.layers + layer;
         const Offset filter = Offset(own) * link.window_blocks + link.block_in_window(block);
@@ -96,16 +102,20 @@ DEVICE Rates rates_of(const Layer& layer, const Fading* blocks) {
 
 // A thread block to a layer. `unturned_weights` is (slot, symbol, DMRS, layer).
 extern "C" __global__ void __launch_bounds__(INTERPOLATION_THREADS, 1)
-    interpolate_in_time(const Link link, const Real* __restrict__ profiles,
+    interpolate_in_time(Allocations allocations, int launch_row, const Real* __restrict__ profiles,
                         const Real* __restrict__ qualities, const Real* __restrict__ moments,
                         const Real* __restrict__ fadings, Real* layer_models, Real* steadyings,
                         Cx* unturned_weights, double* delays, double* delay_spreads,
                         double* dopplers) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(profiles), OWN(qualities), OWN(moments), OWN(fadings), OWN(layer_models), OWN(steadyings),
+        OWN(unturned_weights), OWN(delays), OWN(delay_spreads), OWN(dopplers);
     enum Job { presence, fading, paths, levels, powers, jobs };
     static_assert(INTERPOLATION_THREADS == 32 * jobs);
     __shared__ Findings found;
-    const int slot = blockIdx.x / link.layers;
-    const int index = blockIdx.x % link.layers;
+    const int slot = part.block / link.layers;
+    const int index = part.block % link.layers;
     const Profile* observations = (const Profile*)profiles + slot * link.observations;
     const Profile& profile = observations[link.sources[index]];
     const int cover = link.covers[index];
@@ -117,20 +127,20 @@ extern "C" __global__ void __launch_bounds__(INTERPOLATION_THREADS, 1)
                          profile.powers[1 - cover]};
     const Moments* blocks = (const Moments*)moments + slot * link.blocks;
     const Real independent = independent_samples(link, observations);
-    LayerModel& layer_model = ((LayerModel*)layer_models)[blockIdx.x];
+    LayerModel& layer_model = ((LayerModel*)layer_models)[part.block];
     const int job = threadIdx.x / 32;
     const bool is_first = lane_in_warp() == 0;
 
     if (job == presence) {
-        const Offset first_row = Offset(blockIdx.x) * BLOCK * link.window_blocks;
+        const Offset first_row = Offset(part.block) * BLOCK * link.window_blocks;
         const Real snr =
             snr_of(layer, blocks, (const FilterQuality*)qualities + first_row, independent);
         if (is_first) found.snr = snr;
     } else if (job == fading) {
-        const Rates rates = rates_of(layer, (const Fading*)fadings + blockIdx.x * link.blocks);
+        const Rates rates = rates_of(layer, (const Fading*)fadings + part.block * link.blocks);
         found.by_lag[lane_in_warp()] = clarke(rates.spread * lane_in_warp() / 2);
         if (is_first) found.offset = layer_model.offset = rates.offset;
-        if (is_first) dopplers[blockIdx.x] = rates.spread;
+        if (is_first) dopplers[part.block] = rates.spread;
     } else if (job == paths) {
         Real delay, delay_spread;
         layer.delays(delay, delay_spread);
@@ -139,8 +149,8 @@ extern "C" __global__ void __launch_bounds__(INTERPOLATION_THREADS, 1)
             layer_model.power = layer_power;
             layer_model.noise = profile.noise;
             layer_model.swapped = link.swappable >> index & 1 && delay > LATEST_DELAY;
-            delays[blockIdx.x] = delay;
-            delay_spreads[blockIdx.x] = delay_spread;
+            delays[part.block] = delay;
+            delay_spreads[part.block] = delay_spread;
         }
     } else if (index == 0) {  // on behalf of the slot
         auto level = [&](int b) { return *(job == levels ? &blocks[b].level : &blocks[b].power); };

@@ -64,6 +64,11 @@ class Plan(NamedTuple):
     """None if there is no control information."""
 
     @property
+    def for_anyone(self) -> Plan:
+        """The same without what seeds the scrambling, as a key for what does not depend on that."""
+        return Plan(_anyones_grant(_coding_of(self.grant)), *self[1:])
+
+    @property
     def order(self) -> int:
         return bits_of(self.share.modulation)
 
@@ -134,6 +139,11 @@ _coding_of = attrgetter(*(field.name for field in dataclasses.fields(Grant)[2:])
 """All of a grant but the two numbers that seed its scrambling."""
 
 
+@lru_cache(maxsize=1024)
+def _anyones_grant(coding: tuple[Any, ...]) -> Grant:
+    return Grant(0, 0, *coding)
+
+
 def plan_of(grant: Grant, share: Share, first_try: FirstTry | None = None) -> Plan:
     known = _plan_for_anyone(_coding_of(grant), share, first_try)
     return Plan(grant, share, known.rate, known.sent, known.layout)
@@ -141,7 +151,7 @@ def plan_of(grant: Grant, share: Share, first_try: FirstTry | None = None) -> Pl
 
 @lru_cache(maxsize=KEPT_CODES)
 def _plan_for_anyone(coding: tuple[Any, ...], share: Share, first_try: FirstTry | None) -> Plan:
-    grant = Grant(0, 0, *coding)
+    grant = _anyones_grant(coding)
     order = bits_of(share.modulation)
     rate = rate_of(grant, share)
     size = grant.size

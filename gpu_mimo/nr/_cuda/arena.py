@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.types import Array, Module
-from .buffers import Buffer
+from .._workspace import Buffer
 
 _ALIGNMENT = 256  # as cudaMalloc's
 _KEPT_VIEWS = 8  # sets of them. CuPy's pool gives each stream the same address time after time

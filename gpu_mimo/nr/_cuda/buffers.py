@@ -1,14 +1,13 @@
-"""The arrays that the receiver's kernels pass to each other, and those that they leave."""
+"""The arrays that the receiver's kernels pass to each other."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._backends.cuda.tiling import DeviceLimits
-from ..._core.types import Shape
 from .. import _kernel_settings
 from .._kernel_settings import MOST_SYMBOLS, GridForm
 from .._phase_tracking import _cpe
@@ -16,6 +15,7 @@ from .._setup._link import Link
 from .._setup._windows import WINDOW
 from .._standard._allocation import BLOCK
 from .._variance_check import _evm
+from .._workspace import Buffer, result_buffers
 
 
 def distance_count(window_blocks: int) -> int:
@@ -40,16 +40,6 @@ _VECTORS_IN_SHARED = 3  # of antennas, beside the triangle; see ShrinkageSpace i
 _VOTES_BYTES = 256  # see block_votes in link.cuh
 
 
-class Buffer(NamedTuple):
-    shape: Shape
-    """For one slot."""
-    dtype: Any
-
-    @property
-    def bytes(self) -> int:
-        return math.prod(self.shape) * int(np.dtype(self.dtype).itemsize)
-
-
 def matrices_size(most_pilots: int) -> int:
     """Of Matrices in pdp_matrices.cuh."""
     return most_pilots * (4 * (most_pilots + 4) + 4)
@@ -71,33 +61,19 @@ def scratch_size(dtype: np.dtype[Any], antennas: int) -> int:
     return antennas * (antennas + 1) // 2 * (1 if triangle_fits(dtype, antennas) else 2)
 
 
-def _channel(link: Link, form: GridForm) -> Buffer:
-    subcarriers = BLOCK * len(link.allocation.blocks)
-    occasions = len(link.allocation.occasions)
-    return Buffer((subcarriers, link.layers, occasions, form.antennas), form.dtype)
-
-
-def _weights(link: Link, form: GridForm) -> Buffer:
-    allocation = link.allocation
-    return Buffer((len(allocation.symbols), len(allocation.occasions), link.layers), form.dtype)
-
-
-def results(link: Link, form: GridForm) -> dict[str, Buffer]:
-    """The fields of a ``Reception``, by the kernels' names for them."""
-    symbols = link.allocation.data_elements * link.layers
-    axes = 2 if link.method.iterations else 1
-    by_layer = Buffer((link.layers,), np.float64)
-    return {
-        "out_symbols": Buffer((symbols,), form.dtype),
-        "out_deviation": Buffer((symbols * axes,), np.finfo(form.dtype).dtype),
-        "channel": _channel(link, form),
-        "turned_weights": _weights(link, form),
-        "noise_power": Buffer((len(link.allocation.blocks),), np.float64),
-        "delays": by_layer,
-        "delay_spreads": by_layer,
-        "offsets": by_layer,
-        "dopplers": by_layer,
-    }
+RESULT_NAMES = {
+    "symbols": "out_symbols",
+    "deviation": "out_deviation",
+    "channel": "channel",
+    "weights": "turned_weights",
+    "noise_power": "noise_power",
+    "delay": "delays",
+    "delay_spread": "delay_spreads",
+    "offset": "offsets",
+    "doppler": "dopplers",
+    "measures": "measures",
+}
+"""The kernels' names for the ``result_buffers``."""
 
 
 def workings(link: Link, form: GridForm) -> dict[str, Buffer]:
@@ -115,6 +91,7 @@ def workings(link: Link, form: GridForm) -> dict[str, Buffer]:
     cx = form.dtype
     real = np.finfo(cx).dtype
 
+    results = result_buffers(link, cx, antennas)
     samples = Buffer((blocks, _kernel_settings.samples_in_block(link), antennas), cx)
     elements = (rows, BLOCK * blocks)
     by_layer = (rows, layers, BLOCK * blocks)
@@ -145,11 +122,12 @@ def workings(link: Link, form: GridForm) -> dict[str, Buffer]:
         "fadings": Buffer((layers, blocks, FADING_SIZE), real),
         "layer_models": Buffer((layers, LAYER_MODEL_SIZE), real),
         "steadyings": Buffer((STEADYINGS_SIZE,), real),
-        "unturned_weights": _weights(link, form),
+        "unturned_weights": results["weights"],
         "sigma": Buffer(elements, real),
         "received": Buffer((*elements, antennas), cx),
-        "whitened": _channel(link, form),
+        "whitened": results["channel"],
         "copied": Buffer((blocks,), bool),
+        "dropouts": Buffer((blocks, rows), np.uint8),
         "doubted": Buffer(elements[::-1], bool),
         "symbols": Buffer(by_layer, cx),
         "lost": Buffer(elements, bool),

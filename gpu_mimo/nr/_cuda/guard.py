@@ -22,13 +22,14 @@ from .._channel_estimation._least_squares import descramblers
 from .._coding._codec import Codec
 from .._coding._schedule import ITERATIONS, Coverage, schedule_of
 from .._kernel_settings import MOST_OCCASIONS, GridForm
-from .._setup._link import Corner, Link
+from .._setup._link import KEPT_LINKS, Corner, Link, Placed
 from .._standard._allocation import BLOCK, Allocation
 from .._standard._config import Dmrs, User
 from .._standard._segments import Transmission, segments_of
 from .._synchronization._cfo import prefix_size
 from .._synchronization._recording import Cut, Lags, Recording
 from .._synchronization._timing import Timing
+from . import table
 from .fft import has_transform
 from .ldpc import CudaCodec
 from .pipeline import Pipeline
@@ -65,13 +66,20 @@ def _trial_grid(link: Link, antennas: int) -> Array:
     return (sent @ gaussian(link.layers, antennas) + _NOISE * (3 * interferer + noise))[None]
 
 
-def _mismatch(backend: CudaBackend, link: Link, dtype: np.dtype[Any], antennas: int) -> str | None:
+def _mismatch(
+    backend: CudaBackend, link: Link, dtype: np.dtype[Any], antennas: int, in_table: bool
+) -> str | None:
     grid = _trial_grid(link, antennas).astype(dtype)
     sequences = descramblers(link.allocation, (0,), dtype)
     with np.errstate(all="ignore"):
         expected = ArrayStages(ArrayBackend(), link, grid, sequences).receive()
-    pipeline = Pipeline(link, GridForm(dtype, grid.shape[1], grid.shape[2], antennas, Corner()))
-    found = pipeline.receive(backend.xp, move(grid, backend.xp), move(sequences, backend.xp))
+    on_device = move(grid, backend.xp)
+    if in_table:
+        twice = [Placed(link, Corner(), link.allocation)] * 2
+        found = table.receive(backend.xp, on_device, twice, 0)[-1].reception()
+    else:
+        pipeline = Pipeline(link, GridForm.of(grid))
+        found = pipeline.receive(backend.xp, on_device, move(sequences, backend.xp))
     for name in "channel", "symbols", "deviation":
         ours = move(getattr(found, name), np)
         right = np.isclose(ours, getattr(expected, name), _TOLERANCE, _TOLERANCE * _NOISE)
@@ -97,14 +105,18 @@ def _trusted(
     dmrs_type: int,
     layers: int,
     method: Method,
+    in_table: bool,
 ) -> bool:
     backend = CudaBackend(device)
-    trial = partial(_mismatch, backend, _trial_link(dmrs_type, layers, method), dtype, antennas)
+    link = _trial_link(dmrs_type, layers, method)
+    trial = partial(_mismatch, backend, link, dtype, antennas, in_table)
     return _passes(backend, f"at {antennas}x{layers}", trial)
 
 
-@lru_cache(maxsize=256)
-def _has_kernels(cupy: Module, device: int, guarded: bool, link: Link, form: GridForm) -> bool:
+@lru_cache(maxsize=KEPT_LINKS)
+def _has_kernels(
+    cupy: Module, device: int, guarded: bool, link: Link, form: GridForm, in_table: bool
+) -> bool:
     if len(link.allocation.occasions) > MOST_OCCASIONS or form.antennas > _MOST_ANTENNAS:
         return False
     subcarriers = BLOCK * len(link.allocation.blocks)
@@ -114,12 +126,12 @@ def _has_kernels(cupy: Module, device: int, guarded: bool, link: Link, form: Gri
     if not all(map(CudaBackend(device).fits, specs)):
         return False
     size = (form.dtype, form.antennas, link.allocation.dmrs.type, link.layers)
-    return not guarded or _trusted(cupy, device, *size, link.method)
+    return not guarded or _trusted(cupy, device, *size, link.method, in_table)
 
 
-def has_kernels(backend: CudaBackend, link: Link, form: GridForm) -> bool:
+def has_kernels(backend: CudaBackend, link: Link, form: GridForm, in_table: bool = False) -> bool:
     device = backend.xp.cuda.runtime.getDevice()
-    return _has_kernels(backend.xp, device, backend.guarded, link, form)
+    return _has_kernels(backend.xp, device, backend.guarded, link, form, in_table)
 
 
 def _search_mismatch(backend: CudaBackend, size: int, dtype: np.dtype[Any]) -> str | None:

@@ -18,7 +18,7 @@ from .._coding._schedule import Codewords, Decoded, Progress, Schedule
 from . import ldpc_arguments as arguments
 from . import programs
 from .launches import launch
-from .ldpc_arguments import BEYOND_ANY, MOST_USERS, USER
+from .ldpc_arguments import USER
 
 _SCRATCH_BYTES = 256 << 20
 """For the changes of one launch. It is enough for 1,300 code blocks of the largest kind."""
@@ -40,29 +40,20 @@ def _threads_for(lifting: int) -> int:
 
 
 def _users(codewords: Sequence[Codewords], results: Sequence[Decoded]) -> Array:
-    users = np.zeros(MOST_USERS, USER)
-    users["first_block"] = users["first_transport_block"] = BEYOND_ANY
-    blocks = 0
-    transport_blocks = 0
-    for index, ((schedule, llrs, earlier), result) in enumerate(
-        zip(codewords, results, strict=True)
-    ):
-        users[index] = arguments.item_of(
-            USER,
-            **arguments.fields_of(schedule),
-            first_block=blocks,
-            first_transport_block=transport_blocks,
-            llrs=address_of(llrs),
-            earlier_message=address_of(earlier and earlier.message),
-            earlier_passed=address_of(earlier and earlier.passed),
-            earlier_soft=address_of(earlier and earlier.soft),
-            message=address_of(result.message),
-            soft=address_of(result.soft),
-            payload=address_of(result.payload),
-        )
-        blocks += result.passed.size
-        transport_blocks += len(llrs)
-    return by_value(users)
+    counts = [len(each.llrs) for each in codewords]
+    columns = {
+        "first_block": [0, *accumulate(each.passed.size for each in results[:-1])],
+        "first_transport_block": [0, *accumulate(counts[:-1])],
+        "llrs": [address_of(each.llrs) for each in codewords],
+    }
+    for name in "message", "soft", "payload":
+        columns[name] = [address_of(getattr(each, name)) for each in results]
+    if any(each.earlier for each in codewords):
+        for name in Progress._fields:
+            earlier = (each.earlier and getattr(each.earlier, name) for each in codewords)
+            columns[f"earlier_{name}"] = [*map(address_of, earlier)]
+    items = [arguments.packed_user(each.schedule) for each in codewords]
+    return arguments.table_of(USER, items, **columns)
 
 
 class CudaCodec:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..._backends.cuda.arguments import DIVISOR, divisor_words
+from ..._backends.cuda.arguments import DIVISOR, by_value, divisor_words
 from ..._core.types import Array
-from .._coding._schedule import Schedule
+from .._coding._schedule import KEPT_CODES, Schedule
 from .._standard._base_graphs import (
     CORE_ROWS,
     LARGEST_LIFTING,
@@ -69,6 +70,26 @@ USER = struct(
 def item_of(dtype: np.dtype[Any], **fields: Any) -> tuple[Any, ...]:
     """All of a struct's fields, in its order."""
     return tuple(map(fields.__getitem__, dtype.names or ()))
+
+
+def packed_item(dtype: np.dtype[Any], **fields: Any) -> bytes:
+    """Some of a struct's fields, with 0 in the others."""
+    item = np.zeros(1, dtype)
+    for name, value in fields.items():
+        item[name] = value
+    return item.tobytes()
+
+
+def table_of(dtype: np.dtype[Any], items: Sequence[bytes], **columns: Sequence[Any]) -> Array:
+    """``MOST_USERS`` structs, for a launch. The ``columns`` are what differs from call to call."""
+    table = np.frombuffer(
+        bytearray(b"".join(items).ljust(MOST_USERS * dtype.itemsize, b"\0")), dtype
+    )
+    for name, values in columns.items():
+        if name.startswith("first_"):
+            table[name] = BEYOND_ANY
+        table[name][: len(items)] = values
+    return by_value(table)
 
 
 def _graph(graph: int, lifting: int) -> tuple[Any, ...]:
@@ -142,13 +163,14 @@ def _coverage(schedule: Schedule, can_decode: bool) -> tuple[Any, ...]:
     )
 
 
-@lru_cache(maxsize=256)
-def fields_of(schedule: Schedule) -> dict[str, Any]:
-    """Those of a ``USER`` that are the same in every call."""
+@lru_cache(maxsize=KEPT_CODES)
+def packed_user(schedule: Schedule) -> bytes:
+    """The fields of a ``USER`` that are the same in every call."""
     is_first = schedule.earlier_reach == 0
-    return {
-        "code": code_of(schedule),
-        "alone": _coverage(schedule.alone, is_first or schedule.alone.can_decode),
-        "combined": _coverage(schedule, can_decode=True),
-        "earlier_reach": schedule.earlier_reach,
-    }
+    return packed_item(
+        USER,
+        code=code_of(schedule),
+        alone=_coverage(schedule.alone, is_first or schedule.alone.can_decode),
+        combined=_coverage(schedule, can_decode=True),
+        earlier_reach=schedule.earlier_reach,
+    )

@@ -5,6 +5,7 @@ Each takes its constants from the modules of the array code, so that the two can
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -41,9 +42,10 @@ MOST_FIELDS = 3 * ldpc_arguments.MOST_USERS
 """Of control information in one launch."""
 ROW_THREADS = WARP * _kernel_settings.MOST_SYMBOLS
 """A warp for each symbol of a slot."""
+ROW_LENGTH = 32
+"""Of a launch's first thread blocks in a table: one line of the cache. The last is their end."""
 
-
-_PRELUDE = ("rules.cuh", "link_rule.hpp", "link.cuh")
+_PRELUDE = ("rules.cuh", "link_rule.hpp", "link.cuh", "allocation.cuh")
 
 
 @cache
@@ -61,12 +63,30 @@ def _constants(*modules: ModuleType) -> dict[str, Any]:
     """The public numbers of these modules, and of those that every program needs."""
     found = {
         "WARP": WARP,
+        "IN_TABLE": 0,
         **_kernel_settings.constants(_windows, _irc, _kernel_settings, buffers, *modules),
     }
     return {
         name: f"Real({value!r})" if isinstance(value, float) else value
         for name, value in found.items()
     }
+
+
+@cache
+def for_tables(program: Program) -> Program:
+    """The same kernels, for a table of allocations; see allocation.cuh."""
+    options = [each for each in program.options if each != "-DIN_TABLE=0"]
+    return program._replace(options=(*options, "-DIN_TABLE=1", f"-DROW_LENGTH={ROW_LENGTH}"))
+
+
+@cache
+def buffers_in_tables() -> list[str]:
+    """In the order of ``Offsets``."""
+    declared = re.search(
+        r"struct Offsets {\s*unsigned([^;]*);", _source("allocation.cuh").read_text()
+    )
+    assert declared
+    return re.findall(r"\w+", declared[1])
 
 
 def most_pilots(dmrs_type: int) -> int:
@@ -173,7 +193,15 @@ def expansion(spec: Spec) -> Program:
 
 @cache
 def checking(real: np.dtype[Any]) -> Program:
-    files = _files("cpe_rule.hpp", "gain_rule.hpp", "evm_rule.hpp", "cpe.cu", "gain.cu", "evm.cu")
+    files = _files(
+        "cpe_rule.hpp",
+        "gain_rule.hpp",
+        "evm_rule.hpp",
+        "cpe.cu",
+        "gain.cu",
+        "evm.cu",
+        "measures.cu",
+    )
     return detector.program(
         files,
         real,

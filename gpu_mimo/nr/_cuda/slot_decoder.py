@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,16 @@ from ..._core.types import Array, Module
 from .._coding import _control
 from .._coding._control import MOST_SHORT_BITS, Field
 from .._coding._plan import CONTROLS, Assignment, Finding, Plan
-from .._coding._schedule import Codewords
+from .._coding._schedule import KEPT_CODES, Codewords
 from .._kernel_settings import MOST_SYMBOLS
 from .._standard._multiplexing import SymbolUse
 from .._standard._sequences import gold_jumps, scrambling_seed
 from . import programs
 from .launches import launch
 from .ldpc import CudaCodec
-from .ldpc_arguments import BEYOND_ANY, MOST_USERS, item_of, numbers, struct
+from .ldpc_arguments import MOST_USERS, item_of, numbers, packed_item, struct, table_of
 
+_FLOAT32 = np.dtype(np.float32)
 _KINDS = ("data", *CONTROLS)
 _MOST_CODEWORD_BITS = 1 << 21  # 275 resource blocks with four layers of 1024-QAM have 1,848,000
 _UNUSED_SYMBOL = SymbolUse(0, 0, 0, 0, 0)
@@ -55,29 +57,29 @@ _FIELD = struct(
 )
 
 
-@lru_cache(maxsize=256)
-def _codeword_fields(plan: Plan) -> dict[str, Any]:
-    """Those that follow from the grant."""
+@lru_cache(maxsize=KEPT_CODES)
+def _packed_codeword(plan: Plan) -> bytes:
+    """The fields that follow from a plan that is ``for_anyone``."""
     layout = plan.layout
     uses = np.zeros((MOST_SYMBOLS, len(_UNUSED_SYMBOL)), np.uint16)
     if layout is not None:
         uses[: len(layout.symbols)] = layout.symbols
     short = {kind: each.padded_bits for kind, each in plan.fields.items() if each.has_placeholders}
     symbols = plan.share.elements * plan.share.layers
-    return {
-        "spacing": spacing(plan.order),
-        "over_spacing": 1 / spacing(plan.order),
-        "slot_blocks": divisor_words(ceil_div(symbols, programs.THREADS)),
-        "layers": divisor_words(plan.share.layers),
-        "symbols": symbols,
-        "order": plan.order,
-        "seed": scrambling_seed(plan.grant.rnti, plan.grant.n_id),
-        "lengths": [plan.coded_bits(kind) for kind in _KINDS],
-        "placeholder_bits": [short.get(kind, 0) for kind in _KINDS],
-        "has_control": layout is not None,
-        "punctures": layout is not None and layout.punctures,
-        "uses": uses,
-    }
+    return packed_item(
+        _CODEWORD,
+        spacing=spacing(plan.order),
+        over_spacing=1 / spacing(plan.order),
+        slot_blocks=divisor_words(ceil_div(symbols, programs.THREADS)),
+        layers=divisor_words(plan.share.layers),
+        symbols=symbols,
+        order=plan.order,
+        lengths=[plan.coded_bits(kind) for kind in _KINDS],
+        placeholder_bits=[short.get(kind, 0) for kind in _KINDS],
+        has_control=layout is not None,
+        punctures=layout is not None and layout.punctures,
+        uses=uses,
+    )
 
 
 @lru_cache(maxsize=64)
@@ -112,37 +114,35 @@ class CudaSlotDecoder:
         """Each user's LLRs, by kind."""
         cupy = self._backend.xp
         slots = self._slots
-        codewords = np.zeros(MOST_USERS, _CODEWORD)
-        codewords["first_block"] = BEYOND_ANY
         found = {}
-        blocks = 0
-        for index, (user, plan) in enumerate(plans.items()):
+        for user, plan in plans.items():
             dtypes = dict.fromkeys(plan.fields, self._real)
             if plan.sent is not None:
-                dtypes["data"] = np.dtype(np.float32)
-            found[user] = llrs = {
-                kind: cupy.empty((slots, plan.coded_bits(kind)), dtype)
+                dtypes["data"] = _FLOAT32
+            found[user] = {
+                kind: cupy.ndarray((slots, plan.coded_bits(kind)), dtype)
                 for kind, dtype in dtypes.items()
             }
-            fields = _codeword_fields(plan)
-            codewords[index] = item_of(
-                _CODEWORD,
-                **fields,
-                data=address_of(llrs.get("data")),
-                control=[address_of(llrs.get(kind)) for kind in CONTROLS],
-                first_block=blocks,
-                equalized=address_of(self._symbols[user]),
-                deviation=address_of(self._deviations[user]),
-                pitch=self._symbols[user].strides[0] // self._symbols[user].itemsize,
-            )
-            blocks += slots * ceil_div(fields["symbols"], programs.THREADS)
+        symbols = [self._symbols[user] for user in plans]
+        ends = [*accumulate(slots * ceil_div(each.shape[1], programs.THREADS) for each in symbols)]
+        codewords = table_of(
+            _CODEWORD,
+            [_packed_codeword(plan.for_anyone) for plan in plans.values()],
+            seed=[scrambling_seed(plan.grant.rnti, plan.grant.n_id) for plan in plans.values()],
+            data=[address_of(llrs.get("data")) for llrs in found.values()],
+            control=[[address_of(llrs.get(kind)) for kind in CONTROLS] for llrs in found.values()],
+            first_block=[0, *ends[:-1]],
+            equalized=[*map(address_of, symbols)],
+            deviation=[address_of(self._deviations[user]) for user in plans],
+            pitch=[each.strides[0] // each.itemsize for each in symbols],
+        )
         launch(
             self._backend,
             programs.demultiplexing(self._deviations[0].dtype),
             "demultiplex",
-            blocks,
+            ends[-1],
             programs.THREADS,
-            codewords=by_value(codewords),
+            codewords=codewords,
             gold_jumps=constant(cupy, gold_jumps, _MOST_CODEWORD_BITS),
         )
         return found

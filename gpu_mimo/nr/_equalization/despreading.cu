@@ -2,11 +2,14 @@
 // layer's row. The inverse DFT is the conjugate of the DFT of the conjugates.
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-    despread(const Cx* __restrict__ roots, Cx* symbols, Real* deviation) {
+    despread(Allocations allocations, int launch_row, const Cx* __restrict__ roots, Cx* symbols,
+             Real* deviation) {
+    const OwnPart part = own_part(allocations, launch_row);
+    OWN(symbols), OWN(deviation);
     __shared__ Cx values[padded(SIZE)];
     __shared__ Real votes[THREADS / 32];
-    symbols += Offset(blockIdx.x) * SIZE;
-    deviation += Offset(blockIdx.x) * SIZE;
+    symbols += Offset(part.block) * SIZE;
+    deviation += Offset(part.block) * SIZE;
     Real gain = 0, error = 0;
     for (int n = threadIdx.x; n < SIZE; n += THREADS) {
         const Cx symbol = symbols[n];

@@ -22,23 +22,56 @@ DEVICE void interpolate(Tile& tile, const Cx* __restrict__ known, const Cx* __re
     }
 }
 
-// With `doubted`, only the warps that have such an element do anything.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-    equalize(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ channel,
-             const Cx* __restrict__ received, const Cx* __restrict__ whitened,
-             const bool* __restrict__ copied, const Cx* __restrict__ weights, Divisor rows,
-             Divisor subcarriers, int count, const Real* __restrict__ sigma, Real hidden_rounding,
+// Takes each silent antenna's part out of the channel.
+DEVICE void leave_out_silent(Tile& tile, const EqualizerInput& inputs, const Element& at) {
+    const bool is_whitened = inputs.dropout_at(at) == silent_whitened;
+#pragma unroll 1
+    for (int antenna = 0; antenna < ANTENNAS; ++antenna) {
+        if (!inputs.is_silent(at, antenna)) continue;
+        const Cx* spread = inputs.whitened_antenna(at, antenna) + tile.r;
+#pragma unroll
+        for (int q = 0; q < slots; ++q) {
+            if (!tile.has_column(q)) continue;
+            const Cx own = inputs.unwhitened(at, antenna, tile.column(q)) * Real(-1);
+#pragma unroll
+            for (int v = 0; v < upper; ++v) {
+                if (!is_whitened && antenna - tile.r == v * ROW_LANES) tile.x[q][v] = {0, 0};
+                if (is_whitened && tile.has_row(v))
+                    add_product(tile.x[q][v], spread[v * ROW_LANES], own);
+            }
+        }
+    }
+}
+
+// With `doubted`, only the warps that have such an element do anything. A table needs even more
+// registers here than RESIDENT leaves.
+extern "C" __global__ void __launch_bounds__(THREADS, IN_TABLE ? (BLOCKS + 1) / 2 : BLOCKS)
+    equalize(Allocations allocations, int launch_row, const Cx* __restrict__ grid,
+             const Cx* __restrict__ channel, const Cx* __restrict__ received,
+             const Cx* __restrict__ whitened, const bool* __restrict__ copied,
+             const Cx* __restrict__ weights, const unsigned char* __restrict__ dropouts,
+             const Cx* __restrict__ whiteners, const Real* __restrict__ sigma, Real hidden_rounding,
              const bool* __restrict__ doubted, Cx* symbols, bool* lost, Real* deviation) {
-    const int number = blockIdx.x * teams + team_in_block();
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(channel), OWN(received), OWN(whitened), OWN(copied), OWN(dropouts), OWN(whiteners),
+        OWN(sigma), OWN(symbols), OWN(lost), OWN(deviation);
+    OWN_AS(weights, turned_weights);
+    OWN_IF_GIVEN(doubted);
+    const int count = part.allocation.elements;
+    const Divisor &rows = part.allocation.rows, &subcarriers = part.allocation.subcarriers;
+    const int number = part.block * teams + team_in_block();
     if (doubted && !__any_sync(whole_warp, doubted[least(number, count - 1)])) return;
     Shared& shared = team_memory();
-    const EqualizerInput inputs = {link, grid, channel, received, whitened, copied, weights};
+    const EqualizerInput inputs = {link,   grid,    channel,  received, whitened,
+                                   copied, weights, dropouts, whiteners};
     const Element chosen(least(number, count - 1), rows, subcarriers);
     const Assignment& mine = shared.assignment;
 
     Tile tile;
     if (tile.lane == 0) shared.assignment = {unsigned(least(number, count - 1)), 0, number < count};
     interpolate(tile, inputs.known_at(chosen), inputs.weights_at(chosen), link.occasions);
+    if (inputs.dropout_at(chosen)) leave_out_silent(tile, inputs, chosen);
     tile.forget_addresses();
     Elimination{tile, shared.solver, shared.elimination, shared.votes}.run(
         sigma[chosen.index(link)], hidden_rounding, [&](int layer, Real spread) {

@@ -31,6 +31,8 @@ struct EqualizerInput {
     const Cx *grid, *channel, *received, *whitened;
     const bool* copied;
     const Cx* weights;
+    const unsigned char* dropouts;
+    const Cx* whiteners;
 
     // (layer, DMRS, antenna).
     DEVICE const Cx* known_at(const Element& at) const {
@@ -45,5 +47,30 @@ struct EqualizerInput {
     DEVICE const Cx* vector_at(const Element& at) const {
         if (copied[at.line / BLOCK]) return received + at.index(link) * ANTENNAS;
         return grid + link.in_grid(at.slot, link.data_symbols[at.row], at.subcarrier);
+    }
+
+    DEVICE Dropout dropout_at(const Element& at) const {
+        return Dropout(dropouts[at.line / BLOCK * link.rows + at.row]);
+    }
+    DEVICE bool is_silent(const Element& at, int antenna) const {
+        const Cx* y =
+            grid + link.in_grid(at.slot, link.data_symbols[at.row], at.subcarrier / BLOCK * BLOCK);
+#pragma unroll 1
+        for (int n = 0; n < BLOCK; ++n)
+            if (!is_zero(y[n * ANTENNAS + antenna])) return false;
+        return true;
+    }
+    // An entry of the element's channel, before the weights and the whitener.
+    DEVICE Cx unwhitened(const Element& at, int antenna, int layer) const {
+        const Cx* known = channel + Offset(at.line * COLUMNS + layer) * link.columns() + antenna;
+        Cx sum = {0, 0};
+#pragma unroll 1
+        for (int d = 0; d < link.occasions; ++d)
+            add_product(sum, known[d * ANTENNAS], weights_at(at)[d * COLUMNS + layer]);
+        return sum;
+    }
+    // What the weights and the whitener make of an antenna.
+    DEVICE const Cx* whitened_antenna(const Element& at, int antenna) const {
+        return whiteners + (Offset(at.line / BLOCK) * ANTENNAS + antenna) * ANTENNAS;
     }
 };

@@ -176,16 +176,23 @@ struct Equations {
 // Each thread block takes `gram_lines` of the `lines`, which are the subcarriers of all slots. The
 // last come first, since the cache still has their channels. `doubted` is (line, row).
 extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
-    solve_normal(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ channel,
-                 const Cx* __restrict__ received, const Cx* __restrict__ whitened,
-                 const bool* __restrict__ copied, const Cx* __restrict__ unturned_weights,
-                 Divisor subcarriers, int lines, int gram_lines, const Real* __restrict__ sigma,
+    solve_normal(Allocations allocations, int launch_row, const Cx* __restrict__ grid,
+                 const Cx* __restrict__ channel, const Cx* __restrict__ received,
+                 const Cx* __restrict__ whitened, const bool* __restrict__ copied,
+                 const Cx* __restrict__ unturned_weights,
+                 const unsigned char* __restrict__ dropouts, const Real* __restrict__ sigma,
                  Real linear_rounding, Cx* symbols, bool* lost, Real* deviation, bool* doubted) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(channel), OWN(received), OWN(whitened), OWN(copied), OWN(unturned_weights), OWN(dropouts),
+        OWN(sigma), OWN(symbols), OWN(lost), OWN(deviation), OWN(doubted);
     __shared__ GramSpace space;
-    const EqualizerInput inputs = {link,     grid,   channel,         received,
-                                   whitened, copied, unturned_weights};
+    const EqualizerInput inputs = {link,     grid,   channel,          received,
+                                   whitened, copied, unturned_weights, dropouts};
     const Census census = {link};
-    const int end = lines - blockIdx.x * gram_lines;
+    const Divisor& subcarriers = part.allocation.subcarriers;
+    const int gram_lines = part.allocation.gram_lines;
+    const int end = part.allocation.lines - part.block * gram_lines;
     const int count = least(gram_lines, end);
     find_vectors(space, inputs, census, subcarriers, end - count, count);
     take_products(space, census, count);
@@ -195,7 +202,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     const Element at(end - count + line, threadIdx.x / count, subcarriers);
     const Real spread = sigma[at.index(link)];
     lost[at.index(link)] = false;
-    const Real precision = spread > least_sigma<Real> ? 1 / (spread * spread) : not_a_number();
+    const bool is_plain = (spread > least_sigma<Real>)&!inputs.dropout_at(at);
+    const Real precision = is_plain ? 1 / (spread * spread) : not_a_number();
     Equations equations;
     equations.mix(census, space.products + line * census.products, at.row, inputs.weights_at(at),
                   precision);

@@ -34,22 +34,27 @@ constexpr bool has_small_tiles = single && tile_side < 4;
 
 // A thread block to a resource block. Its `scratch` takes the sum of its weighted residuals' outer
 // products. `antenna_weights` is (slot, antenna).
-extern "C" __global__ void __launch_bounds__(THREADS, has_small_tiles ? 4 : 2)
-    measure_blocks(const Link link, const Cx* __restrict__ residuals,
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT(has_small_tiles ? 4 : 2))
+    measure_blocks(Allocations allocations, int launch_row, const Cx* __restrict__ residuals,
                    const Real* __restrict__ antenna_powers, const Real* __restrict__ profiles,
                    const bool* suppressed, Cx* scratch, Real* moments, Real* antenna_weights,
                    bool* unequal) {
-    const int slot = blockIdx.x / link.blocks;
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(residuals), OWN(antenna_powers), OWN(profiles), OWN(scratch), OWN(moments),
+        OWN(antenna_weights), OWN(unequal);
+    OWN_IF_GIVEN(suppressed);
+    const int slot = part.block / link.blocks;
     if (suppressed && !is_refitted(link, suppressed, slot)) return;
     const Profile* observations = (const Profile*)profiles + slot * link.observations;
-    const Real samples = independent_samples(link, observations, blockIdx.x % link.blocks);
+    const Real samples = independent_samples(link, observations, part.block % link.blocks);
     const Offset first_power = Offset(slot) * link.sampled_blocks * ANTENNAS;
     const bool weighted = weigh_antennas(link, (const AntennaPower*)antenna_powers + first_power,
                                          independent_samples(link, observations));
 
     const Real* weights = shrinkage_space().weights;
-    residuals += Offset(blockIdx.x) * link.samples() * ANTENNAS;
-    scratch += Offset(blockIdx.x) * SCRATCH_SIZE;
+    residuals += Offset(part.block) * link.samples() * ANTENNAS;
+    scratch += Offset(part.block) * SCRATCH_SIZE;
     PartialSums sums;
     for_each_product(residuals, link.samples(), [&](int i, int j, Cx sum) {
         const Real weight = weights[i] * weights[j];
@@ -57,9 +62,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, has_small_tiles ? 4 : 2)
         sums.add(i == j, sum * weight, weight);
     });
     const Moments found = sums.judge(link.samples(), samples);
-    if (threadIdx.x == 0) ((Moments*)moments)[blockIdx.x] = found;
+    if (threadIdx.x == 0) ((Moments*)moments)[part.block] = found;
 
-    if (blockIdx.x != slot * link.blocks) return;
+    if (part.block != slot * link.blocks) return;
     for (int m = threadIdx.x; m < ANTENNAS; m += THREADS)
         antenna_weights[slot * ANTENNAS + m] = weights[m];
     if (threadIdx.x == 0) unequal[slot] = weighted;
@@ -98,17 +103,22 @@ DEVICE bool suppress_interferer(const Link& link, const Shrinker& shrinker, cons
 
 // A thread block to a window. Its suppressor is written only if it is not the identity.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    suppress(const Link link, const Cx* __restrict__ scratch, const Real* __restrict__ profiles,
-             const Real* __restrict__ moments, const Real* __restrict__ antenna_weights,
-             const bool* __restrict__ unequal, Cx* window_scratch, Cx* suppressors,
-             bool* suppressed) {
-    const int slot = blockIdx.x / link.windows;
-    const int first_block = slot * link.blocks + link.window_start(blockIdx.x % link.windows);
+    suppress(Allocations allocations, int launch_row, const Cx* __restrict__ scratch,
+             const Real* __restrict__ profiles, const Real* __restrict__ moments,
+             const Real* __restrict__ antenna_weights, const bool* __restrict__ unequal,
+             Cx* window_scratch, Cx* suppressors, bool* suppressed) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(scratch), OWN(profiles), OWN(moments), OWN(antenna_weights), OWN(unequal),
+        OWN(window_scratch), OWN(suppressed);
+    OWN_AS(suppressors, whiteners);
+    const int slot = part.block / link.windows;
+    const int first_block = slot * link.blocks + link.window_start(part.block % link.windows);
     const Moments* blocks = (const Moments*)moments + first_block;
     const bool suspected =
         sum_of<1>(link.window_blocks, [&](int b) { return blocks[b].coloured; }) > 0;
     antenna_weights += slot * ANTENNAS;
-    suppressors += Offset(blockIdx.x) * matrix_size;
+    suppressors += Offset(part.block) * matrix_size;
 
     bool strong = false;
     if (suspected) {
@@ -116,11 +126,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
             shrinkage_space().weights[m] = antenna_weights[m];
         const Real independent =
             independent_samples(link, (const Profile*)profiles + slot * link.observations);
-        const Shrinker shrinker(window_scratch + Offset(blockIdx.x) * SCRATCH_SIZE, suppressors);
+        const Shrinker shrinker(window_scratch + Offset(part.block) * SCRATCH_SIZE, suppressors);
         strong = suppress_interferer(link, shrinker, scratch + Offset(first_block) * SCRATCH_SIZE,
                                      independent);
     }
     for (int n = threadIdx.x; n < matrix_size && !strong && unequal[slot]; n += THREADS)
         suppressors[n] = {n % (ANTENNAS + 1) ? 0 : antenna_weights[n / ANTENNAS], 0};
-    if (threadIdx.x == 0) suppressed[blockIdx.x] = strong || unequal[slot];
+    if (threadIdx.x == 0) suppressed[part.block] = strong || unequal[slot];
 }

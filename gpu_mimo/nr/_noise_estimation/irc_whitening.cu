@@ -99,18 +99,25 @@ DEVICE Real variance_at(const Link& link, const LayerModel* layer_models,
 }
 
 // A thread block to a resource block. `sigma` is (slot, row, subcarrier), and `received` that with
-// antennas. `copied` tells which blocks of `received` and `whitened` were written.
+// antennas. `copied` tells which blocks of `received` and `whitened` were written. `dropouts` is
+// (slot, block, row).
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    prepare(const Link link, const Cx* __restrict__ grid, const Cx* __restrict__ channel,
-            const Real* __restrict__ scales, const unsigned char* __restrict__ notes,
-            const Real* __restrict__ steadyings, const Real* __restrict__ moments,
-            const Real* __restrict__ antenna_weights, const Real* __restrict__ qualities,
-            const Real* __restrict__ layer_models, Cx* scratch, Cx* whiteners, Real* sigma,
-            Cx* received, Cx* whitened, bool* copied, double* noise_power) {
+    prepare(Allocations allocations, int launch_row, const Cx* __restrict__ grid,
+            const Cx* __restrict__ channel, const Real* __restrict__ scales,
+            const unsigned char* __restrict__ notes, const Real* __restrict__ steadyings,
+            const Real* __restrict__ moments, const Real* __restrict__ antenna_weights,
+            const Real* __restrict__ qualities, const Real* __restrict__ layer_models, Cx* scratch,
+            Cx* whiteners, Real* sigma, Cx* received, Cx* whitened, bool* copied,
+            unsigned char* dropouts, double* noise_power) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(channel), OWN(scales), OWN(notes), OWN(steadyings), OWN(moments), OWN(antenna_weights),
+        OWN(qualities), OWN(layer_models), OWN(scratch), OWN(whiteners), OWN(sigma), OWN(received),
+        OWN(whitened), OWN(copied), OWN(dropouts), OWN(noise_power);
     ShrinkageSpace& space = shrinkage_space();
-    const int slot = blockIdx.x / link.blocks;
-    const int block = blockIdx.x % link.blocks;
-    const Moments found = ((const Moments*)moments)[blockIdx.x];
+    const int slot = part.block / link.blocks;
+    const int block = part.block % link.blocks;
+    const Moments found = ((const Moments*)moments)[part.block];
     const Steadyings steadied = ((const Steadyings*)steadyings)[slot];
     const Real peak = 1 / scales[slot];
     Real level = steadied.level.of(found.level);
@@ -131,10 +138,21 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     const bool weighted = counts[0] > 0;
     const bool unknown = counts[1] > 0;
 
+    const bool is_coloured = link.reject && found.coloured;
+    for (int row = threadIdx.x / 32; row < link.rows; row += THREADS / 32) {
+        const Cx* first = grid + link.in_grid(slot, link.data_symbols[row], BLOCK * block);
+        bool has_zero = false;
+        for (int m = lane_in_warp(); m < ANTENNAS; m += 32)
+            has_zero |= is_zero(first[m]) & (space.weights[m] != 0);
+        has_zero = __any_sync(whole_warp, has_zero);
+        const Dropout kind = !has_zero ? none_silent : is_coloured ? silent_whitened : silent;
+        if (lane_in_warp() == 0) dropouts[part.block * link.rows + row] = kind;
+    }
+
     Cx* whitener = nullptr;
-    if (link.reject && found.coloured) {
-        whitener = whiteners + Offset(blockIdx.x) * matrix_size;
-        const Shrinker shrinker(scratch + Offset(blockIdx.x) * SCRATCH_SIZE, whitener);
+    if (is_coloured) {
+        whitener = whiteners + Offset(part.block) * matrix_size;
+        const Shrinker shrinker(scratch + Offset(part.block) * SCRATCH_SIZE, whitener);
         const Real scale = unit_scale(found, link.samples());
         level = found.level / shrinker.whiten(found, scale, shrinker.noise_floor(scale), 0);
         __syncthreads();  // the whitener is written
@@ -155,9 +173,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
         sigma[first_vector(row) + subcarrier] = unknown ? not_a_number() : sqrt(variance) * peak;
     }
     if (threadIdx.x == 0) {
-        copied[blockIdx.x] = whitener || weighted;
+        copied[part.block] = whitener || weighted;
         const Real unweighted = steadied.power.of(found.power);
-        noise_power[blockIdx.x] = double(unweighted * link.despreading_gain()) * peak * peak;
+        noise_power[part.block] = double(unweighted * link.despreading_gain()) * peak * peak;
     }
 
     if (!whitener && !weighted) return;
@@ -166,7 +184,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     for (int item = threadIdx.x; item < in_row * (known + link.rows) * strip_threads;
          item += THREADS) {
         const int number = item / strip_threads;
-        const Offset at = (Offset(blockIdx.x) * BLOCK * known + number * strip_width) * ANTENNAS;
+        const Offset at = (Offset(part.block) * BLOCK * known + number * strip_width) * ANTENNAS;
         Strip strip = {channel + at, whitened + at};
         if (const int row = number / in_row - known; row >= 0) {
             const int subcarrier = number % in_row * strip_width;

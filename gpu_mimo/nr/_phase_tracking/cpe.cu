@@ -10,15 +10,16 @@ struct Track {
 };
 static_assert(sizeof(Track) == TRACK_SIZE * sizeof(Real), "../buffers.py sizes the records");
 
-// One layer in one row of what was detected: by default, the thread block's own.
+// One layer in one row of what was detected.
 struct DetectedRow {
     const Link& link;
     const Cx* symbols;
     const bool* lost;
     const Real* deviation;
-    int axes;  // 2 if each has a deviation of its own
-    const int layer = blockIdx.x % link.layers;
-    const int line = blockIdx.x / link.layers;  // among the rows of all slots
+    int axes;         // 2 if each has a deviation of its own
+    unsigned number;  // among the layers of all rows
+    const int layer = number % link.layers;
+    const int line = number / link.layers;  // among the rows of all slots
     const int slot = line / link.rows;
     const int row = line - slot * link.rows;
 
@@ -55,13 +56,16 @@ static_assert(sizeof(RowScores) == SCORES_SIZE * sizeof(Real), "../buffers.py si
 
 // `scores` is (slot, row, layer).
 extern "C" __global__ void __launch_bounds__(THREADS)
-    score(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
-          const Real* __restrict__ deviation, Real* scores) {
+    score(Allocations allocations, int launch_row, const Cx* __restrict__ symbols,
+          const bool* __restrict__ lost, const Real* __restrict__ deviation, Real* scores) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(symbols), OWN(lost), OWN(deviation), OWN(scores);
     constexpr int warps = THREADS / 32;
     __shared__ Cx probes[THREADS], quartics[warps];
     __shared__ Real weights[THREADS], evidences[warps];
     __shared__ Score by_warp[warps][ANGLES];
-    const DetectedRow detected = {link, symbols, lost, deviation, 1};
+    const DetectedRow detected = {link, symbols, lost, deviation, 1, part.block};
     const int angle = lane_in_warp();
     const int warp = threadIdx.x / 32;
     const Real scale = 1 / link.unit(detected.layer);
@@ -106,7 +110,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
         quartic = quartic + quartics[other];
     }
 
-    RowScores& out = ((RowScores*)scores)[blockIdx.x];
+    RowScores& out = ((RowScores*)scores)[part.block];
     const Real misfit = sums.refined_misfit(evidence);
     out.costs[angle] = evidence * log(misfit / __shfl_sync(whole_warp, misfit, 0, 32));
     out.refinements[angle] = sums.refinement();
@@ -177,12 +181,15 @@ DEVICE Real drift_of(const Link& link, const RowScores* rows) {
 // A thread block to a layer, and at first a warp to a symbol. `turned_weights` takes the weights
 // with the phases in them.
 extern "C" __global__ void __launch_bounds__(ROW_THREADS)
-    track_cpe(const Link link, const Real* __restrict__ scores,
+    track_cpe(Allocations allocations, int launch_row, const Real* __restrict__ scores,
               const Cx* __restrict__ unturned_weights, Real* tracks, Cx* turned_weights) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(scores), OWN(unturned_weights), OWN(tracks), OWN(turned_weights);
     __shared__ Trellis trellis;
     __shared__ Real savings[MOST_SYMBOLS];
-    const int slot = blockIdx.x / link.layers;
-    const int layer = blockIdx.x % link.layers;
+    const int slot = part.block / link.layers;
+    const int layer = part.block % link.layers;
     const RowScores* rows = (const RowScores*)scores + slot * link.rows * link.layers + layer;
     const Real drift = drift_of(link, rows);
     auto lag_of = [&](int symbol) {
@@ -227,7 +234,7 @@ extern "C" __global__ void __launch_bounds__(ROW_THREADS)
     phase = broken ? 0 : phase;
     if (!is_symbol) return;
 
-    Track& track = ((Track*)tracks)[blockIdx.x];
+    Track& track = ((Track*)tracks)[part.block];
     track.phases[symbol] = phase;
     const Offset first =
         Offset(slot * link.symbols + symbol) * link.occasions * link.layers + layer;

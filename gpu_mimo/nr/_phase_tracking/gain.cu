@@ -32,13 +32,17 @@ DEVICE Real median_of(Real own, int count) {
 }
 
 extern "C" __global__ void __launch_bounds__(ROW_THREADS, 1)
-    rescale(const Link link, Cx* symbols, const bool* __restrict__ lost, Real* deviation,
-            Cx* unturned_weights) {
+    rescale(Allocations allocations, int launch_row, Cx* symbols, const bool* __restrict__ lost,
+            Real* deviation, Cx* unturned_weights) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(symbols), OWN(lost), OWN(deviation), OWN(unturned_weights);
     __shared__ Loudness by_row[MOST_SYMBOLS];
-    const int slot = blockIdx.x / link.layers;
+    const int slot = part.block / link.layers;
     const int row = threadIdx.x / 32;
-    const int layer = blockIdx.x % link.layers;
-    const DetectedRow detected = {link, symbols, lost, deviation, 1, layer, slot * link.rows + row};
+    const int layer = part.block % link.layers;
+    const unsigned number = (slot * link.rows + row) * link.layers + layer;
+    const DetectedRow detected = {link, symbols, lost, deviation, 1, number};
     if (row < link.rows) {
         const Loudness sums = loudness_of(detected);
         if (lane_in_warp() == 0) by_row[row] = sums;

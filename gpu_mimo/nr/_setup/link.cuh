@@ -37,6 +37,11 @@ static_assert(sizeof(LayerModel) == LAYER_MODEL_SIZE * sizeof(Real),
 // Bits of what `estimate_pilots` notes for each antenna.
 constexpr unsigned char heard = 1, hopeless = 2;
 
+// Whether an antenna may hold only zeros on a resource block's symbol; see _dropouts.py.
+enum Dropout : unsigned char { none_silent, silent, silent_whitened };
+
+DEVICE bool is_zero(Cx z) { return (z.re == 0) & (z.im == 0); }
+
 // A lane's share of the resource blocks of the widest carrier.
 constexpr int blocks_in_flight = 9;
 

@@ -50,18 +50,21 @@ DEVICE EvmSums evm_of(Cx symbol, Real variance, Real scale, Real rim) {
 // `evm_sums` is (slot, row, layer, tile + 1), with the whole row's last. `is_turned` if the phases
 // were taken out before the detection.
 extern "C" __global__ void __launch_bounds__(EVM_THREADS, 1)
-    measure_evm(const Link link, const Cx* __restrict__ symbols, const bool* __restrict__ lost,
-                const Real* __restrict__ deviation, int axes, const Real* __restrict__ tracks,
-                int is_turned, Real* evm_sums) {
+    measure_evm(Allocations allocations, int launch_row, const Cx* __restrict__ symbols,
+                const bool* __restrict__ lost, const Real* __restrict__ deviation, int axes,
+                const Real* __restrict__ tracks, int is_turned, Real* evm_sums) {
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(symbols), OWN(lost), OWN(deviation), OWN(tracks), OWN(evm_sums);
     __shared__ EvmSums by_warp[EVM_THREADS / 32];
-    const DetectedRow detected = {link, symbols, lost, deviation, axes};
+    const DetectedRow detected = {link, symbols, lost, deviation, axes, part.block};
     const Track& track = ((const Track*)tracks)[detected.slot * link.layers + detected.layer];
     const Cx turn = radians(is_turned ? 0 : -track.phases[link.data_symbols[detected.row]]);
     const Real unit = link.unit(detected.layer);
     const Real scale = 1 / unit;
     const Real rim = (link.tops[detected.layer] + 1) * unit;
     const int tiles = tile_count(link);
-    EvmSums* out = (EvmSums*)evm_sums + Offset(blockIdx.x) * (tiles + 1);
+    EvmSums* out = (EvmSums*)evm_sums + Offset(part.block) * (tiles + 1);
 
     EvmSums whole = {};
     for (int first = 0; first < tiles; first += EVM_THREADS / tile_lanes) {
@@ -110,18 +113,23 @@ DEVICE int place_of(const DetectedRow& detected, int subcarrier) {
 // Writes the symbols and deviations of a Reception. Where a layer is not turned after all, its
 // `turned_weights` and its offset go back to what the DMRS showed.
 extern "C" __global__ void __launch_bounds__(EVM_THREADS, 1)
-    correct_variances(const Link link, const Cx* __restrict__ symbols,
+    correct_variances(Allocations allocations, int launch_row, const Cx* __restrict__ symbols,
                       const bool* __restrict__ lost, const Real* __restrict__ deviation, int axes,
                       const Real* __restrict__ tracks, int is_turned,
                       const Real* __restrict__ evm_sums, const Real* __restrict__ layer_models,
                       const Cx* __restrict__ unturned_weights, Cx* turned_weights, double* offsets,
                       Cx* __restrict__ out_symbols, Real* __restrict__ out_deviation) {
-    const DetectedRow detected = {link, symbols, lost, deviation, axes};
+    const OwnPart part = own_part(allocations, launch_row);
+    const Link& link = part.allocation.link;
+    OWN(symbols), OWN(lost), OWN(deviation), OWN(tracks), OWN(evm_sums), OWN(layer_models),
+        OWN(unturned_weights), OWN(turned_weights), OWN(offsets), OWN(out_symbols),
+        OWN(out_deviation);
+    const DetectedRow detected = {link, symbols, lost, deviation, axes, part.block};
     const int layer = detected.layer;
     const int own = detected.slot * link.layers + layer;
     const Track& track = ((const Track*)tracks)[own];
     const int tiles = tile_count(link);
-    const EvmSums* of_row = (const EvmSums*)evm_sums + Offset(blockIdx.x) * (tiles + 1);
+    const EvmSums* of_row = (const EvmSums*)evm_sums + Offset(part.block) * (tiles + 1);
 
     const Means slot(link.tops[layer], slot_sums(detected, (const EvmSums*)evm_sums));
     const LayerModel& layer_model = ((const LayerModel*)layer_models)[own];

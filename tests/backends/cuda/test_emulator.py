@@ -97,6 +97,25 @@ def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
+def test_a_table_of_allocations_is_clean(machine, sanitizer):
+    schedule = [
+        gm.nr.Pusch(gm.nr.Grant(1, 1, 4), range(1, 3)),
+        gm.nr.Pusch(gm.nr.Grant(2, 1, 9), [0], dmrs=gm.nr.Dmrs([2])),
+    ]
+    on_cpu = gm.nr.Cell(3, backend="numpy")
+    payloads = [bytes(code.size // 8) for code in on_cpu.codes(schedule)]
+    rng = np.random.default_rng(0)
+    grid = on_cpu.transmit(schedule, payloads) @ gaussian(rng, 2, 5)
+    grid += 0.05 * gaussian(rng, 14, 36, 5) + gaussian(rng, 14, 36, 1) * gaussian(rng, 5)
+    grid[5, :, 1] = 0
+    machine.sanitizer = sanitizer
+    blocks = gm.nr.Cell(3, backend="cuda").decode(grid.astype("c8"), schedule)
+    assert all(block.ok for block in blocks)
+    assert "measure" in [name for name, *_ in machine.launches]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
 def test_the_searchs_kernels_are_clean(machine, sanitizer):
     machine.sanitizer = sanitizer
     backend = gm._backends.get_backend("cuda")

@@ -6,6 +6,7 @@ import re
 import sys
 from contextlib import suppress
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -134,8 +135,8 @@ class TestNvrtc:
             threads = tiling_for(Spec(np.dtype("c8"), m, k, **method), DeviceLimits()).threads
             assert resident_warps(kernels["eliminate"], threads, architecture) >= 16
 
-    @pytest.mark.parametrize("dmrs_type", [1, 2])
-    def test_the_receiver_does_not_spill(self, architecture, dmrs_type):
+    @pytest.mark.parametrize(("dmrs_type", "in_table"), [(1, False), (2, False), (1, True)])
+    def test_the_receiver_does_not_spill(self, architecture, dmrs_type, in_table):
         single = np.dtype("c8")
         real = np.dtype("f4")
         spec = Spec(single, 64, 8, mmse=True, noisy=True)
@@ -158,6 +159,11 @@ class TestNvrtc:
             uplink.demultiplexing(real if dmrs_type == 1 else single),
             uplink.control(real),
         ]:
+            if in_table and not any(
+                path.name == "allocation.cuh" for path in map(Path, program.files)
+            ):
+                continue
+            program = uplink.for_tables(program) if in_table else program
             for name, used in compile_program(program, architecture).items():
                 assert used.spilled_bytes == 0, (name, used)
                 assert used.shared_bytes <= DeviceLimits().shared_bytes, (name, used)
