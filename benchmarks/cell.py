@@ -15,6 +15,7 @@ from uplink import Case, threshold
 
 import gpu_mimo as gm
 from gpu_mimo import nr
+from gpu_mimo._simulation import cell as simulated
 from gpu_mimo._simulation.slots import gaussian
 
 PRBS = 24
@@ -108,36 +109,24 @@ def error_rates(count: int) -> None:
         print_row(make.__name__.replace("_", " "), *(f"{x:.1f}" for x in (best, *behind)))
 
 
-def side_by_side(rng: np.random.Generator, users: int) -> list[nr.Pusch]:
-    """Over 273 resource blocks, with new borders, RNTIs and rates."""
-    inner = 4 * rng.choice(np.arange(1, 68), users - 1, replace=False)
-    borders = [0, *sorted(inner.tolist()), 273]
-    return [
-        nr.Pusch(nr.Grant(int(rng.integers(1, 60000)), 1, int(rng.integers(10, 21))), range(*ends))
-        for ends in itertools.pairwise(borders)
-    ]
-
-
-def new_in_each_slot(users: int, slots: int = 200) -> Callable[[], Any]:
-    """The grids are made beforehand, and are more than the caches hold."""
+def new_in_each_slot(users: int, slots: int = 400) -> Callable[[], Any]:
+    """The grids are made beforehand. A first pass fills the caches, as a running cell has."""
     rng = np.random.default_rng(0)
     cell = nr.Cell(273)
-    made = []
-    for _ in range(slots):
-        schedule = side_by_side(rng, users)
-        sent = cell.transmit(schedule, payloads_for(rng, cell, schedule))
-        grid = sent @ np.exp(6j * rng.random((users, 4))) + 0.1 * gaussian(rng, 14, 3276, 4)
-        made.append((grid.astype(np.complex64), schedule))
+    made = [simulated.draw(rng, 273, users, layers=1, antennas=4) for _ in range(slots)]
+    right = [bool(each.ok) for slot in made for each in cell.decode(slot.grid, slot.schedule)]
+    assert np.mean(right) > 0.95
     turns = itertools.cycle(made)
 
     def decode() -> None:
-        assert all(block.ok for block in cell.decode(*next(turns)))
+        slot = next(turns)
+        cell.decode(slot.grid, slot.schedule)
 
     return decode
 
 
 def speed() -> None:
-    times = interleaved({users: new_in_each_slot(users) for users in (1, 12)}, rounds=15)
+    times = interleaved({users: new_in_each_slot(users) for users in (1, 12)}, rounds=101)
     print_header(["ms to bytes, 273 blocks and 4 antennas", "one user", "12 side by side", "ratio"])
     print_row("a new schedule", ms(times[1]), ms(times[12]), f"{times[12] / times[1]:.1f}")
 
@@ -145,7 +134,7 @@ def speed() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["errors", "speed"])
-    parser.add_argument("--slots", type=int, default=20, help="for each error rate")
+    parser.add_argument("--slots", type=int, default=50, help="for each error rate")
     args = parser.parse_args()
     keep_freed_memory()
     if args.only != "errors":

@@ -20,6 +20,7 @@ from timing import print_header, print_row
 import gpu_mimo as gm
 from gpu_mimo import nr
 from gpu_mimo._core.constellation import BITS
+from gpu_mimo._simulation import cell as simulated
 from gpu_mimo._simulation import uplink
 from gpu_mimo._simulation.slots import frequency_selective, gaussian
 
@@ -36,6 +37,8 @@ INTERFERER_AMPLITUDE = 10**0.5  # 10 dB over each layer
 DECODER_ITERATIONS = 10
 DECODER_SNR_DB = 0.5  # of QPSK
 FIRST_MCS = 17
+CELL_USERS = 6
+CELL_ANTENNAS = 4
 Call = Callable[[], Any]
 
 
@@ -88,12 +91,23 @@ def to_bytes(size: argparse.Namespace) -> Call:
     return partial(slot.decode, grants)
 
 
+def whole_cell(size: argparse.Namespace) -> Call:
+    """From the grid to bytes, for users side by side who have two layers each."""
+    users = min(CELL_USERS, size.prbs)
+    slot = simulated.draw(np.random.default_rng(0), size.prbs, users, 2, CELL_ANTENNAS)
+    cell = nr.Cell(size.prbs, backend="cuda")
+    decode = partial(cell.decode, cupy.asarray(slot.grid), slot.schedule)
+    assert all(block.ok for block in decode())
+    return decode
+
+
 CASES: dict[str, Callable[[argparse.Namespace], Call]] = {
     "detector": detector,
     "receiver": receiver,
     "interferer": partial(receiver, is_jammed=True),
     "decoder": decoder,
     "bytes": to_bytes,
+    "cell": whole_cell,
 }
 
 

@@ -6,6 +6,7 @@ Put the virtual GPU's folder on PYTHONPATH.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from virtual import counted, cupy, virtual_gpu
 
 import gpu_mimo as gm
 from gpu_mimo import nr
+from gpu_mimo._simulation import cell as simulated
 from gpu_mimo._simulation import uplink
 
 SUBCARRIERS = 3276
@@ -72,8 +74,23 @@ def host_arrays() -> None:
     from_host("receiver, 64x8", lambda grid: cell.receive(grid).llrs, (14, SUBCARRIERS, 64))
 
 
+def new_schedules(users: int = 12, slots: int = 3000) -> Callable[[], Any]:
+    """To bytes. The first of them fill the caches, and none comes twice."""
+    rng = np.random.default_rng(0)
+    prbs = SUBCARRIERS // 12
+    schedules = (simulated.side_by_side(rng, prbs, users, layers=1) for _ in itertools.count())
+    cell = nr.Cell(prbs, backend="cuda")
+    grid = cupy.zeros((14, SUBCARRIERS, 4), np.complex64)
+    for schedule in itertools.islice(schedules, slots):
+        cell.decode(grid, schedule)
+    made = iter([*itertools.islice(schedules, 10 * slots)])
+    return lambda: cell.decode(grid, next(made))
+
+
 def device_arrays() -> None:
-    print_header(["to LLRs", "launches", "uploads", "waits", "host time over that of `y + y`"])
+    print_header(
+        ["to LLRs, or as named", "launches", "uploads", "waits", "host time over that of `y + y`"]
+    )
     channel = cupy.zeros((SUBCARRIERS, 64, 16), np.complex64)
     frame = cupy.zeros((FRAME_SLOTS, 14, SUBCARRIERS, 64), np.complex64)
     grid = frame[0]
@@ -84,6 +101,7 @@ def device_arrays() -> None:
         "receiver": lambda: cell.receive(grid).llrs,
         "a new `Receiver` for each slot": lambda: receiver().receive(grid).llrs,
         f"{FRAME_SLOTS} slots": lambda: cell.receive(frame, np.arange(FRAME_SLOTS)).llrs,
+        "a cell of 12 users, with a new schedule, to bytes": new_schedules(),
     }
     for title, call in calls.items():
         seconds = interleaved({"call": call, "unit": lambda: grid + grid}, 5 * ROUNDS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,13 +17,14 @@ from .. import nr
 from .._core.checks import check_channel
 from .._core.types import Array
 from .._files.atomic import replacing
-from .._simulation import bench, uplink
+from .._simulation import bench, cell, uplink
 from .._simulation.bench import Contender
 from .._simulation.slots import Slot, rayleigh, transmit
 from . import options, plots
 
 _CHECKED_SUBCARRIERS = 256
 _SECONDS = 1.0
+_CELL_SLOTS = 2
 _ZF_SNR_DB = 20
 _BUS_BOUND = 0.5  # the share of a call's time from which its copies are what limits it
 _UPLINK_SNR_DB = 8  # as in the demo, where a few bits are wrong and so show a faulty back end
@@ -65,12 +67,15 @@ _UPLINK_COLUMNS = (
     _BIT_RATE,
     _Column("bit error rate", "bit_error_rate", ".2e"),
     _SPEEDUP,
+    _Column("ms for a cell", "cell_milliseconds", ".4g"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_slot(parser)
-    options.add_uplink(parser, "time the 5G receiver, from a grid to LLRs")
+    options.add_uplink(
+        parser, "time the 5G receiver, from a grid to LLRs, and a whole cell to bytes"
+    )
     options.add_modulation(parser, "64qam")
     options.add_hardware(parser, backend=False)
     parser.add_argument(
@@ -171,6 +176,25 @@ def _zero_forcing(args: argparse.Namespace) -> _Table:
     return _Table(title, _ZF_COLUMNS, rows)
 
 
+def _cell_figures(
+    args: argparse.Namespace, slots: Sequence[cell.CellSlot], contender: Contender
+) -> Row:
+    """To bytes, with another schedule in each call."""
+    prbs = options.uplink_blocks(args)
+    receiver = nr.Cell(prbs, backend=contender.name, threads=args.threads, device=args.device)
+    with contender.backend.scope():
+        slots = [slot._replace(grid=contender.placed(slot.grid)) for slot in slots]
+        turns = itertools.cycle(slots)
+
+        def decode() -> list[Any]:
+            slot = next(turns)
+            return [*receiver.decode(slot.grid, slot.schedule)]
+
+        right = [each for slot in slots for each in cell.delivered(slot, decode())]
+        seconds = bench.median_seconds(contender.backend.xp, decode, _SECONDS / 2)
+    return {"cell_milliseconds": seconds * 1e3, "cell_block_error_rate": 1 - float(np.mean(right))}
+
+
 def _uplink(args: argparse.Namespace) -> _Table:
     blocks = options.uplink_blocks(args)
     users = [nr.User([port], args.modulation) for port in range(args.streams)]
@@ -185,12 +209,14 @@ def _uplink(args: argparse.Namespace) -> _Table:
     sent = uplink.send(rng, receiver(blocks, backend="numpy"), args.antennas, _UPLINK_SNR_DB)
     grid = sent.grid(blocks)
     batches = _smaller_batches(args, 12)
+    cell_users = min(cell.USERS, blocks)
+    slots = [cell.draw(rng, blocks, cell_users, 1, args.antennas) for _ in range(_CELL_SLOTS)]
 
     def figures(contender: Contender) -> Row:
         def measure(subcarriers: int, seconds: float) -> bench.Timing:
-            cell = receiver(subcarriers // 12, backend=contender.name)
+            own = receiver(subcarriers // 12, backend=contender.name)
             inputs = [grid[:, :subcarriers]]
-            return bench.measure_llrs(contender, lambda x: cell.receive(x).llrs, inputs, seconds)
+            return bench.measure_llrs(contender, lambda x: own.receive(x).llrs, inputs, seconds)
 
         timing = measure(args.subcarriers, _SECONDS)
         seconds, llrs = timing
@@ -204,6 +230,7 @@ def _uplink(args: argparse.Namespace) -> _Table:
             "bit_error_rate": float(np.mean((llrs < 0) != sent.bits)),
             "sweep": {"subcarriers": [*batches, args.subcarriers], "per_second": [*rates, rate]},
             **_bus_figures(contender, [grid], timing),
+            **_cell_figures(args, slots, contender),
         }
 
     everyone = bench.contenders(args.modulation, args.threads, args.device)

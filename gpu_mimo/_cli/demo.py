@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
 import statistics
 import timeit
@@ -16,11 +17,12 @@ from .._backends.placement import Placement
 from .._core.types import Array
 from .._detector import Detector
 from .._functions.modulation import modulate
-from .._simulation import uplink
+from .._simulation import cell, uplink
 from .._simulation.slots import frequency_selective, transmit
 from . import options, plots
 
 _SHOWN_BYTES = 6
+_CELL_SLOTS = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,6 +61,30 @@ def _median_seconds(call: Callable[[], object]) -> float:
     return statistics.median(timeit.repeat(call, number=1, repeat=5))
 
 
+def _cell(args: argparse.Namespace, prbs: int) -> None:
+    """Over the same band, in several slots that each have a schedule of their own."""
+    rng = np.random.default_rng(args.seed)
+    users = min(cell.USERS, prbs)
+    slots = [cell.draw(rng, prbs, users, 1, args.antennas) for _ in range(_CELL_SLOTS)]
+    receiver = nr.Cell(prbs, args.method, **options.settings(args))
+    right = [
+        each
+        for slot in slots
+        for each in cell.delivered(slot, receiver.decode(slot.grid, slot.schedule))
+    ]
+    turns = itertools.cycle(slots)
+
+    def decode() -> None:
+        slot = next(turns)
+        receiver.decode(slot.grid, slot.schedule)
+
+    print(
+        f"cell            {users} users side by side, of new widths and rates in each slot: "
+        f"{sum(right)} of {len(right)} blocks arrive, in {_median_seconds(decode) * 1e3:.1f} ms a "
+        "slot from grid to bytes"
+    )
+
+
 def _uplink(args: argparse.Namespace) -> None:
     blocks = options.uplink_blocks(args)
     dmrs = uplink.dmrs_for(args.streams)
@@ -86,9 +112,10 @@ def _uplink(args: argparse.Namespace) -> None:
         f"back end        {receiver.backend} ({backend.describe()})\n"
         f"code            rate {uplink.CODE_RATE}, {sent.payloads.shape[1]:,} bytes a user\n"
         f"time            {to_llrs * 1e3:.1f} ms from grid to LLRs, {to_bytes * 1e3:.1f} to "
-        f"bytes; {searching * 1e3:.1f} from samples to bytes\n"
-        "user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate  CRC  first bytes"
+        f"bytes; {searching * 1e3:.1f} from samples to bytes"
     )
+    _cell(args, blocks)
+    print("user  SNR dB  SINR dB  delay ns  offset Hz  bit error rate  CRC  first bytes")
     for n, (bits, block) in enumerate(zip(sent.bits, blocks_found, strict=True)):
         assert block is not None
         print(

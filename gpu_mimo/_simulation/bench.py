@@ -114,7 +114,7 @@ def _on_gpu(cupy: Module, call: Callable[[], Any]) -> float:
     return float(cupy.cuda.get_elapsed_time(start, end)) / 1e3
 
 
-def _median_seconds(xp: Module, call: Callable[[], Any], seconds: float) -> float:
+def median_seconds(xp: Module, call: Callable[[], Any], seconds: float) -> float:
     """Over about ``seconds``, for a call that has been made once."""
     clock = _on_host if xp is np else partial(_on_gpu, xp)
     if xp is not np:
@@ -143,7 +143,7 @@ def measure(contender: Contender, channel: Array, received: Array, seconds: floa
             return detector.detect(h, y).symbols
 
         symbols = move(call(), np)  # compiles, and warms caches and memory pools
-        median = _median_seconds(xp, call, seconds)
+        median = median_seconds(xp, call, seconds)
     return Timing(median, symbols.transpose(2, 0, 1) if contender.peer else symbols)
 
 
@@ -157,7 +157,7 @@ def measure_llrs(
     with contender.backend.scope():
         call = partial(llrs, *map(contender.placed, inputs))
         found = np.stack([move(each, np) for each in call()])
-        return Timing(_median_seconds(contender.backend.xp, call, seconds), found)
+        return Timing(median_seconds(contender.backend.xp, call, seconds), found)
 
 
 def bus_seconds(contender: Contender, up: int, down: int, seconds: float) -> float:
@@ -174,7 +174,7 @@ def bus_seconds(contender: Contender, up: int, down: int, seconds: float) -> flo
             outputs.get(out=fetched)
             cupy.cuda.get_current_stream().synchronize()
 
-        return _median_seconds(cupy, call, seconds)
+        return median_seconds(cupy, call, seconds)
 
 
 def describe_machine() -> dict[str, Any]:
