@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 from . import _detection
 from ._backends.placement import Placement, Request
 from ._core.arrays import Origin, is_cupy, module_of, needs_operator, on_device, take
-from ._core.backend import Backend
-from ._core.checks import whole_number
+from ._core.backend import DAMPING, Backend
+from ._core.checks import real_number, whole_number
 from ._core.constellation import Constellation
 from ._core.named_axes import check_names
 from ._core.ownership import ON_HOST, Owned
@@ -20,21 +21,50 @@ from ._core.plan import Method
 from ._core.problem import Factored, Problem
 from ._core.types import Array
 from ._detection import Call
-from ._result import Result
+from ._result import Result, result_of
 
-METHODS = ("zf", "mmse", "zf-sic", "mmse-sic", "ep")
+METHODS = ("zf", "mmse", "zf-sic", "mmse-sic", "ep", "kbest")
 _ITERATIONS = 10
+_LIST_SIZE = 64
+OWNERS = {"iterations": "ep", "damping": "ep", "list_size": "kbest"}
+"""The method that each setting belongs to."""
+
+
+def method_name(method: Any) -> str:
+    name = str(method).lower().replace("_", "-").replace("lmmse", "mmse").replace("k-best", "kbest")
+    if name not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    return name
+
+
+def settings_for(name: str, **settings: Any) -> dict[str, Any]:
+    """Those of the ``settings`` that are this method's."""
+    return {setting: value for setting, value in settings.items() if OWNERS[setting] == name}
+
+
+def _check_owner(name: str, **settings: Any) -> None:
+    for setting, value in settings.items():
+        if value is not None and OWNERS[setting] != name:
+            raise ValueError(
+                f"{setting} is a setting of method {OWNERS[setting]!r}, not of {name!r}"
+            )
+
+
+def _iterations_of(name: str, iterations: Any) -> int:
+    count = _ITERATIONS if iterations is None else whole_number("iterations", iterations, 1, 1000)
+    return count * (name == "ep")
 
 
 def parse_method(method: str, iterations: Any) -> tuple[str, int]:
-    """The method's name, and its iterations: 0 for all but expectation propagation."""
-    name = str(method).lower().replace("_", "-").replace("lmmse", "mmse")
-    if name not in METHODS:
-        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    if name != "ep" and iterations is not None:
-        raise ValueError(f"iterations is a setting of method 'ep', not of {name!r}")
-    count = _ITERATIONS if iterations is None else whole_number("iterations", iterations, 1, 1000)
-    return name, count * (name == "ep")
+    """For the 5G receiver: the name, and the iterations, which only ``"ep"`` has."""
+    name = method_name(method)
+    if name == "kbest":
+        raise ValueError(
+            "the 5G receiver checks each estimate's variance, and K-best gives decisions; use "
+            "'ep', or give Detector('kbest') the slot's channel"
+        )
+    _check_owner(name, iterations=iterations)
+    return name, _iterations_of(name, iterations)
 
 
 def method_of(name: str, iterations: int, orders: tuple[int, ...]) -> Method:
@@ -43,35 +73,49 @@ def method_of(name: str, iterations: int, orders: tuple[int, ...]) -> Method:
     return Method(not name.startswith("zf"), () if linear else orders, iterations)
 
 
-def _method_for(name: str, iterations: int, constellation: Constellation | None) -> Method:
-    method = method_of(name, iterations, (constellation.bits if constellation else 0,))
+def _on_points(name: str, method: Method, constellation: Constellation | None) -> Method:
     if constellation is None:
         if method.orders:
             raise ValueError(f"{name} weighs the possible symbols, so it needs a modulation")
         return method
-    turn = constellation.turn() if method.orders else 1
-    if turn is None:
+    method = method._replace(amplitude=constellation.energy**0.5)
+    if not method.orders:
+        return method
+    if constellation.name:
+        return method._replace(orders=(constellation.bits,))
+    lattice = constellation.lattice()
+    if lattice is None:
         raise ValueError(
-            f"{name} needs BPSK or square QAM, which may be turned, scaled or relabelled; only zf "
-            "and mmse take other points"
+            f"{name} needs BPSK or square QAM, or PAM, which may be turned, scaled or relabelled; "
+            "only zf and mmse take other points"
         )
-    return method._replace(amplitude=constellation.energy**0.5, turn=turn)
+    labels = lattice.labels if method.list_size else b""
+    return method._replace(orders=(lattice.order,), turn=lattice.turn, labels=labels)
+
+
+def _damping_of(damping: Any) -> float:
+    share = DAMPING if damping is None else real_number("damping", damping)
+    if not 0 <= share <= 1:
+        raise ValueError(f"damping is the share of the old prior, from 0 to 1, not {damping!r}")
+    return share
 
 
 class Detector:
     """Recovers x from y = H x + n, for batches of channels with M antennas and K streams.
 
     Args:
-        method: ``"zf"``, ``"mmse"``, either with ``"-sic"`` for successive cancellation, or
-            ``"ep"`` for expectation propagation.
+        method: ``"zf"``, ``"mmse"``, either with ``"-sic"`` for successive cancellation,
+            ``"ep"`` for expectation propagation, or ``"kbest"`` for a tree search.
         modulation: ``"bpsk"``, ``"qpsk"`` or ``"16qam"`` to ``"1024qam"`` (3GPP TS 38.211).
             Bits, LLRs and the nonlinear methods need one. It may also be 2^b complex points at the
             scale sent, where point i has the bits of i, most significant first. For the nonlinear
-            methods those must be BPSK or square QAM, which may be turned, scaled or relabelled.
+            methods those must be square QAM or PAM, which may be turned, scaled or relabelled.
         backend: ``"cuda"``, ``"cupy"``, ``"native"``, ``"numpy"``, or ``"auto"`` for the best
             that works, which leaves small host arrays on the CPU. One asked for by name that cannot
             run raises BackendUnavailableError.
         iterations: Of ``"ep"``; 10 by default.
+        damping: Of ``"ep"``: the share of its prior that each iteration keeps; 0.9 by default.
+        list_size: Of ``"kbest"``: the paths that it keeps; 64 by default.
         threads: The most threads that ``native`` may use.
         device: The GPU to use. By default, that of the arrays, or else the current one.
 
@@ -94,17 +138,25 @@ class Detector:
         backend: str = "auto",
         *,
         iterations: int | None = None,
+        damping: float | None = None,
+        list_size: int | None = None,
         threads: int | None = None,
         device: int | None = None,
     ) -> None:
-        self._configure(method, modulation, iterations)
+        self._configure(method, modulation, iterations, damping, list_size)
         self._placement = Placement.of(backend, threads, device)
 
-    def _configure(self, method: str, modulation: Any, iterations: int | None) -> None:
-        name, iterations = parse_method(method, iterations)
-        self._name = name
+    def _configure(
+        self, method: str, modulation: Any, iterations: Any, damping: Any, list_size: Any
+    ) -> None:
+        self._name = name = method_name(method)
+        _check_owner(name, iterations=iterations, damping=damping, list_size=list_size)
         self._constellation = None if modulation is None else Constellation.of(modulation)
-        self._method = _method_for(name, iterations, self._constellation)
+        paths = _LIST_SIZE if list_size is None else whole_number("list_size", list_size, 1)
+        settings = method_of(name, _iterations_of(name, iterations), orders=(0,))._replace(
+            damping=_damping_of(damping), list_size=paths * (name == "kbest")
+        )
+        self._method = _on_points(name, settings, self._constellation)
 
     @property
     def method(self) -> str:
@@ -130,10 +182,16 @@ class Detector:
     def __repr__(self) -> str:
         found = self._constellation
         modulation = f"<{len(found.points)} points>" if found and found.points else None
-        iterations = f", iterations={self.iterations}" if self.iterations else ""
+        damping = None if self._method.damping == DAMPING else self._method.damping
+        own = {
+            "iterations": self.iterations,
+            "damping": damping,
+            "list_size": self._method.list_size or None,
+        }
+        settings = "".join(f", {name}={value}" for name, value in own.items() if value is not None)
         return (
             f"Detector({self.method!r}, {modulation or repr(self.modulation)}, "
-            f"backend={self.backend!r}{iterations})"
+            f"backend={self.backend!r}{settings})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,11 +199,14 @@ class Detector:
             "_method": self.method,
             "_modulation": self.modulation,
             "_iterations": self.iterations,
+            "_damping": self._method.damping if self._method.iterations else None,
+            "_list_size": self._method.list_size or None,
             "_request": tuple(self._placement.request),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._configure(state["_method"], state["_modulation"], state.get("_iterations"))
+        settings = map(state.get, ("_iterations", "_damping", "_list_size"))
+        self._configure(state["_method"], state["_modulation"], *settings)
         self._placement = Placement(Request(*state["_request"]))
 
     def _get_backend(self) -> Backend:
@@ -216,7 +277,7 @@ class Detector:
         backend = self._placement.backend
         with scope:
             channel = take(channel, "channel", home)
-            method = _detection.method_on(self._method, self._constellation, channel)
+            method = _detection.method_on(self._method, self._constellation, channel, noise_cov)
             problem = Problem.of(backend, method, channel, noise_var, noise_cov, streams)
             factored = Factored.of(backend, home, problem)
             gpu = origin.device if backend.xp is np else backend.xp.cuda.runtime.getDevice()
@@ -233,6 +294,13 @@ def tracked(detector: Detector, call: Call, may_be_noiseless: bool = False) -> R
 
 def constellation_of(detector: Detector) -> Constellation | None:
     return detector._constellation
+
+
+def placed(detector: Detector, request: Request) -> Detector:
+    """A copy whose back end is not looked for until it is used, perhaps on another machine."""
+    moved = copy.copy(detector)
+    moved._placement = Placement(request)
+    return moved
 
 
 def placement_of(detector: Detector) -> Placement:
@@ -287,6 +355,6 @@ class Prepared:
                 estimates = self._factored.detect(detector._placement.backend, home, received)
             except ValueError as error:
                 raise advised(error, received) from None
-            result = Result(estimates, origin, detector._constellation, detector._get_backend)
+            result = result_of(estimates, origin, detector._constellation, detector._get_backend)
         _detection.warn_if_real(detector._constellation, self._is_real, received, stacklevel=3)
         return result

@@ -184,7 +184,7 @@ class Result:
 
 
 class Extrinsic(Result):
-    """Of a detection with priors, whose LLRs came with the estimates."""
+    """Of K-best or of a detection with priors, whose LLRs came with the estimates."""
 
     def __init__(self, llrs: Array, *rest: Any) -> None:
         super().__init__(*rest)
@@ -195,6 +195,13 @@ class Extrinsic(Result):
     def _demapped(self, dtype: np.dtype[Any] | None, scale: float) -> Array:
         with self._origin.scope(), self._owned.borrowed():
             return from_extrinsic(self._llrs, None if dtype is None else dtype.name, scale)
+
+
+def result_of(estimates: Estimates, *rest: Any) -> Result:
+    """With the other arguments of a ``Result``."""
+    if estimates.llrs is None:
+        return Result(estimates, *rest)
+    return Extrinsic(estimates.llrs, estimates._replace(llrs=None), *rest)
 
 
 def from_extrinsic(llrs: Array, dtype: str | None, scale: float) -> Array:

@@ -115,7 +115,7 @@ def successive(method, channel, received, noise_var, modulations):
     return symbols, variance
 
 
-def propagation(channel, y, noise_var, modulations, iterations):
+def propagation(channel, y, noise_var, modulations, iterations, damping=0.9):
     """One vector, by Cespedes and others' equations, with a Gram matrix.
 
     Returns the last cavity's means and variances, (K, 2) for the two real axes. BPSK has one.
@@ -136,7 +136,7 @@ def propagation(channel, y, noise_var, modulations, iterations):
         mean = variance * (covariance @ (matched + shift) / covariance.diagonal() - shift)
         x, v = np.array([moments(*each) for each in zip(mean, 2 * variance, levels, strict=True)]).T
         v = np.maximum(v, 1e-6)
-        step = 0.1 * (1 / v - 1 / variance > 1e-4)
+        step = (1 - damping) * (1 / v - 1 / variance > 1e-4)
         precision += step * (1 / v - 1 / variance - precision)
         shift += step * (x / v - mean / variance - shift)
     return mean.reshape(k, -1), variance.reshape(k, -1)

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.arrays import move
 from .._core.backend import Backend, Spec
 from .._core.capture import is_from_capture, refuse_in_capture
-from .._core.constellation import map_bits
+from .._core.constellation import BITS, lattice_points, standard_labels
 from .._core.layout import layout_of
 
 _SIGMA = 1e-3
@@ -34,11 +34,13 @@ def _mismatch(backend: Backend, spec: Spec) -> str | None:
     matrix = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(live)) / m) @ mixing
     gains = np.arange(1, _SYSTEMS + 1)
     channel = gains[:, None, None] * matrix
-    bits = np.random.default_rng(0).integers(0, 2, (_VECTORS, _SYSTEMS, k, width))
-    bits[..., live:, :] = 0
-    sent = np.zeros(bits.shape[:-1], complex)
+    rng = np.random.default_rng(0)
+    sent = np.zeros((_VECTORS, _SYSTEMS, k), complex)
+    numbers = np.zeros(sent.shape, int)
     for stream, order in enumerate((spec.orders or (width,) * k)[:live]):
-        sent[..., stream] = map_bits(np, bits[..., stream, :order])
+        points = lattice_points(order)
+        numbers[..., stream] = rng.integers(len(points), size=sent.shape[:-1])
+        sent[..., stream] = points[numbers[..., stream]]
     received = np.einsum("...mk,...k->...m", channel, sent)
     series = np.full(k, np.inf)
     series[:live] = np.cumsum(abs(_COUPLING) ** (2 * np.arange(live)))[::-1]
@@ -50,15 +52,22 @@ def _mismatch(backend: Backend, spec: Spec) -> str | None:
     symbols, lost, deviation = backend.detect(spec, layout, h, _SIGMA, None, y)
     state = backend.factor(spec, layout, h, _SIGMA, None)
     again = backend.apply(spec, layout, y, *state).symbols
-    layout = layout_of(deviation.shape[:-1], layout.batch)
-    llrs = backend.demap(layout, symbols, lost, deviation, width, spec.real, 1.0)
     if not all(np.allclose(move(x, np), sent[..., wanted], atol=1e-3) for x in (symbols, again)):
         return "wrong symbols"
     if not spec.orders and not np.allclose(move(deviation, np), spread[..., wanted], 1e-3, 0):
         return "wrong error variances"
-    if len(set(spec.orders)) < 2 and not np.array_equal(move(llrs, np) < 0, bits[..., wanted, :]):
-        return "wrong LLRs"
-    return None
+    if spec.list_size:
+        labels = spec.labels
+        llrs = move(deviation, np).reshape(*sent.shape, -1)[..., 1:]
+    elif len(set(spec.orders)) < 2 and width in BITS.values():
+        labels = standard_labels(width)
+        layout = layout_of(deviation.shape[:-1], layout.batch)
+        llrs = move(backend.demap(layout, symbols, lost, deviation, width, spec.real, 1.0), np)
+    else:
+        return None
+    found = (llrs < 0) @ (1 << np.arange(llrs.shape[-1])[::-1])
+    expected = np.frombuffer(labels, np.uint16)[numbers] * (np.arange(k) < live)
+    return None if np.array_equal(found, expected[..., wanted]) else "wrong LLRs"
 
 
 def attempt(backend: Backend, trial: Callable[[], str | None]) -> str | None:

@@ -15,7 +15,8 @@ state      system ...   any number of arrays, private to the back end
 =========  ===========  ====================================================================
 
 Nonlinear methods give a deviation per vector. That of expectation propagation is complex: each
-part is the deviation that a symbol would have if both its axes were as good as that one.
+part is the deviation that a symbol would have if both its axes were as good as that one. That of
+K-best is followed by the stream's LLRs, and so has ``Spec.reliabilities`` entries for each.
 """
 
 from __future__ import annotations
@@ -29,12 +30,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import covariance, noise, reliability, soft
-from .constellation import Constellation
+from .constellation import Constellation, bits_in
 from .covariance import Whitening
 from .layout import Layout
 from .noise import Levels
 from .types import Array, Module, Shape
 
+DAMPING = 0.9
+"""The share of its prior that expectation propagation keeps. Undamped, the iteration oscillates."""
 _FLOAT32 = np.dtype(np.float32)
 _FLOAT64 = np.dtype(np.float64)
 
@@ -62,13 +65,18 @@ class Spec(NamedTuple):
     columns: int
     mmse: bool = False
     orders: tuple[int, ...] = ()
-    """For a nonlinear method, each stream's bits per symbol. BPSK does not mix with others."""
+    """For a nonlinear method, each stream's order; see ``constellation``. Odd ones do not mix."""
     iterations: int = 0
-    """Of expectation propagation. With ``orders`` and none of these, decisions are cancelled."""
+    """Of expectation propagation. With ``orders`` and none of these, the columns are sorted."""
     wanted: tuple[int, ...] | None = None
     """Distinct streams in output order, or None for all, as nonlinear methods always have."""
     noisy: bool = False
     """The received vectors do hold noise of deviation sigma, which rounding can hide under."""
+    damping: float = DAMPING
+    list_size: int = 0
+    """Of K-best, which searches the sorted elimination where SIC cancels."""
+    labels: bytes = b""
+    """For K-best; see ``Lattice``."""
 
     @property
     def real(self) -> np.dtype[Any]:
@@ -79,8 +87,23 @@ class Spec(NamedTuple):
         return self.columns if self.wanted is None else len(self.wanted)
 
     @property
-    def cancels(self) -> bool:
+    def is_sorted(self) -> bool:
         return bool(self.orders) and not self.iterations
+
+    @property
+    def reliabilities(self) -> int:
+        """The real numbers that tell how good each symbol is."""
+        if self.list_size:
+            return 1 + bits_in(self.orders[0])
+        return 2 if self.iterations else 1
+
+    @property
+    def list_bytes(self) -> int:
+        """For one vector of K-best: two lists of paths, and every child's cost and number."""
+        if not self.list_size:
+            return 0
+        children = 1 << bits_in(self.orders[0])
+        return self.list_size * (2 * self.columns + 2 * children) * self.dtype.itemsize
 
     @property
     def limits(self) -> Limits:

@@ -2,14 +2,15 @@
 
 A 3GPP constellation is named by its bits per symbol. Square QAM is two Gray-coded amplitudes on the
 odd integers, times ``spacing``: even bits on the real axis, odd bits on the imaginary. BPSK is one
-amplitude along the diagonal.
+amplitude along the diagonal. So is PAM, for the nonlinear methods: its *order* is odd, and one less
+than the bits of the QAM whose axis it is.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8, "1024qam": 10
 LLR_LIMIT = 1e30
 """LLRs saturate here: far beyond certainty, and a decoder can still add them in float32."""
 
+_ORDERS = range(1, max(BITS.values()) + 1)
 _PLACE_TOLERANCE = 0.01  # of half the spacing. That admits points that were printed to four digits
 _ROOT_HALF = math.sqrt(0.5)
 BPSK_AXIS = complex(_ROOT_HALF, _ROOT_HALF)
@@ -35,6 +37,16 @@ def canonical_name(modulation: object) -> str:
     if name not in BITS:
         raise ValueError(f"unknown modulation {modulation!r}; choose from {', '.join(BITS)}")
     return name
+
+
+class Lattice(NamedTuple):
+    """A constellation as the nonlinear methods see it."""
+
+    order: int
+    turn: complex = 1
+    """Its points are this times those of ``lattice_points``."""
+    labels: bytes = b""
+    """For each of those, the number of the constellation's own point, as uint16."""
 
 
 class Constellation(NamedTuple):
@@ -68,26 +80,64 @@ class Constellation(NamedTuple):
         return all(point.imag == 0 for point in self.points) if self.points else self.bits == 1
 
     @lru_cache(maxsize=16)  # noqa: B019  (the keys are small, and their number is bounded)
-    def turn(self) -> complex | None:
-        """What takes 3GPP's points to these, in any order; None if no number does."""
-        if not self.points:
-            return 1
-        if self.bits not in BITS.values():
-            return None
-        labels = np.arange(len(self.points))[:, None] >> np.arange(self.bits) & 1
-        standard = map_bits(np, labels).astype(complex)
+    def lattice(self) -> Lattice | None:
+        """None if the points are no square QAM or PAM, however turned, scaled and labelled."""
         points = np.array(self.points)
-        turn = points[abs(points).argmax()] / standard[abs(standard).argmax()]
-        nearest = abs(points[:, None] / turn - standard).argmin(axis=1)
-        turn = np.vdot(standard[nearest], points) / np.vdot(standard[nearest], standard[nearest])
-        misplaced = abs(points / turn - standard[nearest]).max() / spacing(self.bits)
-        fits = misplaced < _PLACE_TOLERANCE and len(set(nearest)) == len(points)
-        return complex(turn) if fits else None
+        orders = [order for order in _ORDERS if len(lattice_points(order)) == len(points)]
+        return next(filter(None, (_fitted(order, points) for order in orders)), None)
 
 
-def spacing(bits: int) -> float:
+def labels_of(bits: int) -> Array:
+    """The bits of every point, in the order of their numbers."""
+    return np.arange(1 << bits)[:, None] >> np.arange(bits)[::-1] & 1
+
+
+@lru_cache(maxsize=8)
+def standard_labels(bits: int) -> bytes:
+    """``Lattice.labels`` of 3GPP's constellation."""
+    lattice = _fitted(bits, map_bits(np, labels_of(bits)).astype(complex), turn=1)
+    assert lattice is not None
+    return lattice.labels
+
+
+def _fitted(order: int, points: Array, turn: complex | None = None) -> Lattice | None:
+    standard = lattice_points(order)
+    guess = points[abs(points).argmax()] / standard[-1] if turn is None else turn
+    nearest = abs(points[:, None] / guess - standard).argmin(axis=1)
+    if turn is None:
+        fitted = standard[nearest]
+        turn = complex(np.vdot(fitted, points) / np.vdot(fitted, fitted))
+    misplaced = abs(points / turn - standard[nearest]).max() / spacing(order)
+    if misplaced >= _PLACE_TOLERANCE or len(set(nearest)) < len(points):
+        return None
+    return Lattice(order, turn, np.argsort(nearest).astype(np.uint16).tobytes())
+
+
+def has_one_axis(order: int) -> bool:
+    return order % 2 == 1
+
+
+def top_level(order: int) -> int:
+    """The largest amplitude on an axis, among the odd integers."""
+    return (1 << (order + 1) // 2) - 1
+
+
+def bits_in(order: int) -> int:
+    return (order + 1) // 2 if has_one_axis(order) else order
+
+
+def spacing(order: int) -> float:
     """Half the distance between neighbouring points, at unit mean energy."""
-    return 1.0 if bits == 1 else math.sqrt(1.5 / (2**bits - 1))
+    top = top_level(order)
+    return math.sqrt((3 if has_one_axis(order) else 1.5) / (top * (top + 2)))
+
+
+@cache
+def lattice_points(order: int) -> Array:
+    """By their level on the real axis and then on the imaginary one, or on their one axis."""
+    top = top_level(order)
+    levels = np.arange(-top, top + 1, 2) * spacing(order)
+    return levels * BPSK_AXIS if has_one_axis(order) else np.add.outer(levels, 1j * levels).ravel()
 
 
 def map_bits(xp: Module, bits: Array) -> Array:
@@ -123,8 +173,8 @@ def posterior(xp: Module, x: Array, weight: Array, top: Array, most: int) -> tup
 
 
 def grids(xp: Module, orders: tuple[int, ...], real: Any) -> tuple[Array, Array, int]:
-    """For streams of these bits per symbol: each one's spacing and top level, and the highest."""
-    tops = [2 ** max(bits // 2, 1) - 1 for bits in orders]
+    """For streams of these orders: each one's spacing and top level, and the highest."""
+    tops = [*map(top_level, orders)]
     return xp.asarray(list(map(spacing, orders)), real), xp.asarray(tops, real), max(tops)
 
 

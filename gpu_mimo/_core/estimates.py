@@ -13,7 +13,7 @@ from .arrays import ArrayForm, form_of, move
 from .backend import Backend
 from .chunks import Operand, Work, run
 from .constants import constant
-from .constellation import Constellation, search
+from .constellation import Constellation, has_one_axis, search
 from .layout import Layout, layout_of
 from .types import Array, Module
 
@@ -29,6 +29,8 @@ class Estimates(NamedTuple):
     has_noise: bool
     backend: str = ""
     """The name of the one that made them."""
+    llrs: Array | None = None
+    """Where the method finds them itself."""
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -83,10 +85,11 @@ class _Demapper(NamedTuple):
     def by_search(self, symbols: Array, lost: Array, deviation: Array) -> list[Array]:
         xp = self.backend.xp
         upright: complex = 1
-        if deviation.dtype.kind == "c" and self.constellation.bits == 1:
+        lattice = self.constellation.lattice() if deviation.dtype.kind == "c" else None
+        if lattice and has_one_axis(lattice.order):
             deviation = deviation.real  # that of the one axis that counts
-        elif deviation.dtype.kind == "c":  # its axes are those of the 3GPP constellation
-            upright = cmath.exp(-1j * cmath.phase(self.constellation.turn() or 1))
+        elif lattice:  # its axes are those of the 3GPP constellation
+            upright = cmath.exp(-1j * cmath.phase(lattice.turn))
             symbols = symbols * upright
         deviation = xp.where(lost[..., None], np.inf, deviation)
         table = constant(xp, _turned_points, self.constellation.points, upright, symbols.dtype)

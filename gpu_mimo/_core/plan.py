@@ -10,11 +10,15 @@ import numpy as np
 
 from . import noise
 from .arrays import ArrayForm, complex_dtype
-from .backend import Spec
+from .backend import DAMPING, Spec
 from .checks import check_channel, check_received
 from .chunks import Load
+from .constellation import bits_in, standard_labels
 from .layout import Layout, broadcast_shapes, layout_of
 from .types import Shape
+
+_PATHS_IN_A_PASS = 4
+_MOST_LIST_BYTES = 1 << 30  # for one vector, of which each thread has one
 
 
 class Method(NamedTuple):
@@ -26,6 +30,16 @@ class Method(NamedTuple):
     """The root of the symbols' mean energy."""
     turn: complex = 1
     """For a nonlinear method: the points are this times those of the 3GPP constellation."""
+    damping: float = DAMPING
+    list_size: int = 0
+    labels: bytes = b""
+    is_real: bool = False
+    """Only the real part of the received vectors counts."""
+
+    @property
+    def passes(self) -> int:
+        """Roughly its cost, in those of a linear method."""
+        return 1 + self.iterations + self.list_size // _PATHS_IN_A_PASS
 
 
 class ChannelPlan(NamedTuple):
@@ -54,7 +68,12 @@ class ChannelPlan(NamedTuple):
         size = self.spec.dtype.itemsize
         loads = [(self.systems, (m + k) * k * size)]
         if batch is not None:
-            loads.append((batch, (m + k + 4 * k * k * bool(self.spec.iterations)) * size))
+            loads.append(
+                (
+                    batch,
+                    (m + k + 4 * k * k * bool(self.spec.iterations)) * size + self.spec.list_bytes,
+                )
+            )
         if self.noise.kind == "covariance":
             loads.append((self.noise.distinct, self.whitener_bytes))
         return loads
@@ -72,6 +91,19 @@ def _distinct(form: ArrayForm, core: int) -> Shape:
     return tuple(length if stride else min(length, 1) for length, stride in axes)
 
 
+def _with_list(spec: Spec, method: Method) -> Spec:
+    paths = 1 << bits_in(spec.orders[0]) * spec.columns
+    labels = method.labels or standard_labels(spec.orders[0])
+    spec = spec._replace(list_size=min(method.list_size, paths), labels=labels)
+    if spec.list_bytes > _MOST_LIST_BYTES:
+        most = _MOST_LIST_BYTES * spec.list_size // spec.list_bytes
+        raise ValueError(
+            f"list_size={method.list_size} would take {spec.list_bytes / 1e9:.3g} GB for each "
+            f"vector; with {spec.columns} streams of this modulation the most is {most}"
+        )
+    return spec
+
+
 @lru_cache(maxsize=256)
 def plan_channel(
     method: Method,
@@ -83,7 +115,7 @@ def plan_channel(
     shape = channel.shape
     check_channel(shape, method.mmse)
     if given.kind == "none" and method.mmse:
-        name = "EP" if method.iterations else "MMSE"
+        name = "EP" if method.iterations else "K-best" if method.list_size else "MMSE"
         raise ValueError(f"{name} needs the noise: pass noise_var or noise_cov")
     m, k = shape[-2:]
     wanted = picks = None
@@ -102,6 +134,7 @@ def plan_channel(
     orders = method.orders * k if len(method.orders) == 1 else method.orders
     noisy = given.kind != "none" and not late
     spec = Spec(dtype, m, k, method.mmse, orders, method.iterations, wanted, noisy)
+    spec = _with_list(spec, method) if method.list_size else spec._replace(damping=method.damping)
     return ChannelPlan(
         spec,
         shape,
@@ -141,6 +174,6 @@ def plan_detection(
     in_place = (
         channel.is_ready_as(dtype)
         and math.prod(plan.channel.systems) == math.prod(channel.shape[:-2])
-        and not method.iterations  # its triangles pass through memory
+        and not (method.iterations or method.list_size)  # whose state passes through memory
     )
     return plan if in_place else plan._replace(in_place_bytes=math.inf)

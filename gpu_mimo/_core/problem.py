@@ -102,7 +102,11 @@ def _nothing(home: Module, plan: Plan) -> Estimates:
     outputs = system.spec.outputs if system.picks is None else len(system.picks)
     symbols = home.zeros((*plan.layout.batch, outputs), system.spec.dtype)
     lost = home.zeros(plan.layout.batch, bool)
-    return Estimates(symbols, lost, symbols.real, system.noise.kind != "none")
+    estimates = Estimates(symbols, lost, symbols.real, system.noise.kind != "none")
+    if not system.spec.list_size:
+        return estimates
+    llrs = home.zeros((*symbols.shape, system.spec.reliabilities - 1), system.spec.real)
+    return estimates._replace(llrs=llrs)
 
 
 def _unturned(method: Method, received: Array) -> Array:
@@ -110,12 +114,20 @@ def _unturned(method: Method, received: Array) -> Array:
     if method.turn == 1:
         return received
     received = widened(received)
+    dtype = complex_dtype(received.dtype)
     with np.errstate(all="ignore"):
-        return received.astype(complex_dtype(received.dtype), copy=False) * (1 / method.turn)
+        if method.is_real:
+            received = received.real + 0 * received.imag  # what is not finite still erases
+        return received.astype(dtype, copy=False) * (1 / method.turn)
 
 
 def _finish(backend: Backend, plan: ChannelPlan, results: Sequence[Array], noise: Any) -> Estimates:
     symbols, lost, deviation = results
+    llrs = None
+    if plan.spec.list_size:
+        by_stream = deviation.reshape(*symbols.shape, -1)
+        deviation = ready(by_stream[..., 0])
+        llrs = ready(by_stream[..., 1:])
     if plan.late_noise:
         noise = move(noise, module_of(symbols))
         symbols, lost, deviation = backend.add_noise(symbols, lost, deviation, noise)
@@ -127,9 +139,10 @@ def _finish(backend: Backend, plan: ChannelPlan, results: Sequence[Array], noise
         picks = constant(module_of(symbols), np.array, plan.picks, np.intp)
         symbols = symbols[..., picks]
         deviation = deviation[..., picks]
+        llrs = None if llrs is None else llrs[..., picks, :]
     if plan.late_noise or plan.picks is not None:
         lost = ready(lost)
-    return Estimates(symbols, lost, deviation, plan.noise.kind != "none", backend.name)
+    return Estimates(symbols, lost, deviation, plan.noise.kind != "none", backend.name, llrs)
 
 
 def _detect_in_place(

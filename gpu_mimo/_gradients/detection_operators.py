@@ -49,8 +49,12 @@ def _call_of(own: tuple[Any, ...], tensors: Sequence[Any]) -> Call:
     return call
 
 
+def has_own_llrs(method: Method, call: Call) -> bool:
+    return call.prior is not None or method.list_size > 0
+
+
 def _detect(settings: Any, *tensors: Any) -> list[Any]:
-    """Symbols, variances, valid and deviations; and with a prior, the LLRs."""
+    """Symbols, variances, valid and deviations; and the LLRs of K-best or with a prior."""
     method, constellation, placement, own = _parsed(settings)
     call = _call_of(own, tensors)
     result = _detection.detect(method, constellation, placement, Origin.of(*tensors), call)
@@ -59,7 +63,7 @@ def _detect(settings: Any, *tensors: Any) -> list[Any]:
         variance = torch.zeros_like(result.symbols.real)
     deviation = torch.where(result.valid, deviation_of(result), torch.inf)
     found = [result.symbols, variance, result.valid, deviation]
-    return found if call.prior is None else [*found, result.llrs]
+    return [*found, result.llrs] if has_own_llrs(method, call) else found
 
 
 def _detected_kinds(settings: Any, *tensors: Any) -> list[tuple[Shape, Any]]:
@@ -72,7 +76,7 @@ def _detected_kinds(settings: Any, *tensors: Any) -> list[tuple[Shape, Any]]:
     real = dtype.to_real()
     deviation = dtype if method.iterations else real
     kinds = [(shape, dtype), (shape, real), (shape, torch.bool), (shape, deviation)]
-    if call.prior is None or constellation is None:
+    if constellation is None or not has_own_llrs(method, call):
         return kinds
     return [*kinds, ((*shape, constellation.bits), real)]
 

@@ -59,7 +59,7 @@ class TrackedResult(Result):
 
         self._constellation = constellation
         self._placement = placement
-        self._inputs = (tensors.channel, tensors.received, method.iterations)
+        self._inputs = (tensors.channel, tensors.received, method.passes)
         self._has_noise = call.noise_var is not None or call.noise_cov is not None
         points = None if constellation is None else tuple(constellation)
         self._settings = f"({tuple(method)}, {points}), {tuple(placement.request)}"
@@ -69,7 +69,7 @@ class TrackedResult(Result):
         symbols, variance, valid, deviation = found[:4]
         self._kept = (symbols, variance, deviation.detach())
         self._copies = (symbols.clone(), variance.clone(), valid.clone())
-        self._extrinsic = found[4] if call.prior is not None else None
+        self._extrinsic = found[4] if detection_operators.has_own_llrs(method, call) else None
         self._llrs: Any = None
         self._bits: Any = None
 
@@ -81,8 +81,8 @@ class TrackedResult(Result):
 
     @property
     def backend(self) -> str:
-        channel, received, iterations = self._inputs
-        entries = (channel.numel() + received.numel()) * (1 + iterations)
+        channel, received, passes = self._inputs
+        entries = (channel.numel() + received.numel()) * passes
         return self._placement.sized(Origin.of(channel, received), entries).backend.name
 
     @property

@@ -50,7 +50,7 @@ def test_matlabs_qam_finds_what_was_sent(method):
 
 
 @pytest.mark.parametrize(
-    "points", [[0, 1], [-3, -1, 1, 3], np.exp(2j * np.pi * np.arange(16) / 16)]
+    "points", [[0, 1], [-4, -1, 1, 4], np.exp(2j * np.pi * np.arange(16) / 16)]
 )
 def test_other_points_are_refused(points):
     with pytest.raises(ValueError, match="BPSK or square QAM"):

@@ -62,7 +62,7 @@ def test_any_points(backend, points, method, kind):
     [
         (lambda: gm.Detector("zf", [1, -1, 1j]), "power of two"),
         (lambda: gm.Detector("zf", [1, 1]), "distinct"),
-        (lambda: gm.Detector("ep", [-3, -1, 1, 3]), "only zf and mmse"),
+        (lambda: gm.Detector("ep", [-4, -1, 1, 4]), "only zf and mmse"),
         (lambda: gm.Detector("ep"), "needs a modulation"),
         (lambda: gm.Detector("mmse", iterations=3), "setting of method 'ep'"),
         (lambda: gm.Detector("ep", "qpsk", iterations=0), "iterations must be"),

@@ -327,7 +327,7 @@ def _require_pinned(array):
 
 
 _METHODS = "all any argmin astype conj copy max mean min reshape sum swapaxes transpose view"
-_OPERATORS = "add sub mul truediv pow matmul and or floordiv"
+_OPERATORS = "add sub mul truediv pow matmul and or floordiv mod xor"
 for _name in _METHODS.split():
     setattr(ndarray, _name, lifted(f"ndarray.{_name}", getattr(np.ndarray, _name)))
 for _name in [

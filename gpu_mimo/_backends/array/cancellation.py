@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.arrays import power
 from ..._core.backend import Spec
-from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, posterior
+from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, has_one_axis, posterior
 from ..._core.types import Array, Module
 from .scaling import Stack
 from .variances import Errors, linear_bias
@@ -46,10 +46,10 @@ def tabulate(xp: Module, spec: Spec, stack: Stack, errors: Errors, valid: Array)
 
 
 def _decide(
-    xp: Module, bpsk: bool, symbol: Array, weight: Array, top: Array, most: int
+    xp: Module, is_pam: bool, symbol: Array, weight: Array, top: Array, most: int
 ) -> tuple[Array, Array]:
     """The posterior mean and variance of symbols on the grid of odd integers."""
-    if bpsk:
+    if is_pam:
         mean, variance = posterior(xp, (symbol * BPSK_AXIS.conjugate()).real, weight, top, most)
         return mean.astype(symbol.dtype) * BPSK_AXIS, variance
     mean, variance = posterior(xp, xp.stack([symbol.real, symbol.imag]), weight, top, most)
@@ -85,7 +85,9 @@ def cancel(
         deviations[place] = xp.where(own.gain != 0, deviation, np.inf)
 
         weight = xp.minimum((unit / deviation) ** 2, LLR_LIMIT)
-        mean, variance = _decide(xp, spec.orders[0] == 1, symbol / unit, weight, top[:, None], most)
+        mean, variance = _decide(
+            xp, has_one_axis(spec.orders[0]), symbol / unit, weight, top[:, None], most
+        )
         doubt = xp.where(own.from_symbol > 0, xp.minimum(variance * weight / bias, _MOST_DOUBT), 1)
         lower -= ((mean * unit - biased) * own.from_symbol)[:, :, None] * block[:, j, None, :]
         cross_error += (doubt * inverse_energy[:, j, None])[:, :, None] * power(block[:, j, None])

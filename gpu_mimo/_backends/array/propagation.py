@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import power
 from ..._core.backend import Spec
-from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, posterior
+from ..._core.constellation import BPSK_AXIS, LLR_LIMIT, grids, has_one_axis, posterior
 from ..._core.types import Array, Module
 from .elimination import remove
 from .scaling import reciprocal_power
@@ -21,7 +21,6 @@ _LEAST_VARIANCE = 1e-6  # of a posterior, so that a sure decision has a finite p
 _LEAST_PRECISION = 1e-4  # of a new prior; a lower or negative one is no Gaussian, and is not taken
 _FIRST_PRECISION = 1.0
 """Of an axis of QAM: half of the true one. Starting less sure, it settles on fewer wrong points."""
-_STEP = 0.1  # of the way to the new prior; undamped, the iteration oscillates
 
 
 def triangularise(
@@ -52,8 +51,8 @@ def triangularise(
 
 
 def _real_form(xp: Module, spec: Spec, r: Array) -> Array:
-    """(n, 2K, 2K), a column to a row and still triangular. BPSK leaves second axes empty."""
-    second = r * 1j if spec.orders[0] > 1 else r * 0
+    """(n, 2K, 2K), a column to a row and still triangular. PAM leaves second axes empty."""
+    second = r * 1j if not has_one_axis(spec.orders[0]) else r * 0
     columns = xp.ascontiguousarray(xp.stack([r, second], axis=2))
     return columns.view(spec.real).reshape(len(r), 2 * spec.columns, -1)
 
@@ -89,16 +88,17 @@ def propagate(
     """Symbols and deviations for (n, S, M) vectors. One that is not finite spreads NaN."""
     n, count, m = received.shape
     k = spec.columns
-    bpsk = spec.orders[0] == 1
+    is_pam = has_one_axis(spec.orders[0])
+    step = 1 - spec.damping
     y = received * weights[:, None, :]
     one = xp.ones_like(gain)
     z = xp.stack([remove(y, q[:, j], one, m) for j in range(k)], axis=2) * gain[:, None, None]
-    z = xp.ascontiguousarray(z * BPSK_AXIS.conjugate() if bpsk else z)
+    z = xp.ascontiguousarray(z * BPSK_AXIS.conjugate() if is_pam else z)
     z = z.view(spec.real).reshape(n * count, 2 * k)
     r = xp.repeat(_real_form(xp, spec, r), count, axis=0)
     unit, top, most = grids(xp, tuple(bits for bits in spec.orders for _ in range(2)), spec.real)
 
-    precision = xp.full(z.shape, _FIRST_PRECISION / (1 + bpsk), spec.real)
+    precision = xp.full(z.shape, _FIRST_PRECISION / (1 + is_pam), spec.real)
     shift = xp.zeros_like(z)
     mean, variance = _cavity(xp, spec, r, z, precision, shift)
     for _ in range(spec.iterations - 1):
@@ -108,15 +108,15 @@ def propagate(
         new_precision = 1 / spread - 1 / variance
         new_shift = level * unit / spread - mean / variance
         proper = new_precision > _LEAST_PRECISION
-        precision = xp.where(proper, precision + _STEP * (new_precision - precision), precision)
-        shift = xp.where(proper, shift + _STEP * (new_shift - shift), shift)
+        precision = xp.where(proper, precision + step * (new_precision - precision), precision)
+        shift = xp.where(proper, shift + step * (new_shift - shift), shift)
         mean, variance = _cavity(xp, spec, r, z, precision, shift / precision)
 
     deviation = xp.sqrt(2 * variance).reshape(-1, k, 2)
-    if bpsk:
+    if is_pam:
         deviation[:, :, 1] = 0
     erased = ~xp.isfinite(deviation).all(axis=2)
     symbols = xp.where(erased, 0, mean.view(spec.dtype)) + (z * 0).sum(axis=1, keepdims=True)
     deviation = xp.where(erased, complex(np.inf, np.inf), deviation.view(spec.dtype)[:, :, 0])
-    symbols = symbols * BPSK_AXIS if bpsk else symbols
+    symbols = symbols * BPSK_AXIS if is_pam else symbols
     return symbols.reshape(n, count, k), deviation.reshape(n, count, k)

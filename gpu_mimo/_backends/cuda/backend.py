@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import ready
-from ..._core.backend import Backend, Detected, Spec
+from ..._core.backend import DAMPING, Backend, Detected, Spec
 from ..._core.constants import constant
 from ..._core.covariance import Whitening, precision_of
 from ..._core.layout import Layout, layout_of
@@ -43,6 +43,11 @@ def _kernel(cupy: Module, device: int, program: Program, name: str) -> Any:
     return _module(cupy, device, program).get_function(name)
 
 
+def compiled(cupy: Module, program: Program, name: str) -> Any:
+    """A kernel for the current GPU."""
+    return _kernel(cupy, cupy.cuda.runtime.getDevice(), program, name)
+
+
 @cache
 def _limits(cupy: Module, device: int) -> DeviceLimits:
     attributes = cupy.cuda.Device(device).attributes
@@ -59,7 +64,11 @@ def _takes(cupy: Module, device: int, spec: Spec, guarded: bool) -> bool:
     choose = programs.propagation_teams if spec.iterations else tiling_for
     if choose(spec, _limits(cupy, device)) is None:
         return False
-    return not guarded or _trusted(cupy, device, spec._replace(wanted=None, noisy=False))
+    if spec.list_size and not programs.has_search(spec, _limits(cupy, device)):
+        return False
+    return not guarded or _trusted(
+        cupy, device, spec._replace(wanted=None, noisy=False, damping=DAMPING)
+    )
 
 
 @cache
@@ -205,7 +214,9 @@ class CudaBackend(GpuBackend):
 
     def _deviation(self, spec: Spec, layout: Layout) -> Array:
         batch = layout.stored if spec.orders else layout.systems
-        return self.xp.empty((*batch, spec.outputs), spec.dtype if spec.iterations else spec.real)
+        if spec.iterations:
+            return self.xp.empty((*batch, spec.outputs), spec.dtype)
+        return self.xp.empty((*batch, spec.outputs * spec.reliabilities), spec.real)
 
     def _teams(self, spec: Spec) -> Teams:
         teams = programs.propagation_teams(spec, _limits(self.xp, self._current()))
@@ -227,8 +238,16 @@ class CudaBackend(GpuBackend):
         kernel = self.kernel(programs.propagation(spec, teams), "propagate")
         blocks = ceil_div(math.prod(layout.grid) * teams.team, teams.threads)
         grid = arguments.grid(layout.grid)
-        iterations = np.int32(spec.iterations)
-        kernel((blocks,), (teams.threads,), (triangles, received, *outputs, grid, iterations))
+        settings = (np.int32(spec.iterations), spec.real.type(1 - spec.damping))
+        kernel((blocks,), (teams.threads,), (triangles, received, *outputs, grid, *settings))
+        return outputs
+
+    def _search(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
+        outputs = self._outputs(spec, layout, self._deviation(spec, layout))
+        kernel = self.kernel(programs.search(spec, self.tiling(spec)), "search")
+        labels = constant(self.xp, np.frombuffer, spec.labels, np.uint16)
+        grid = arguments.grid(layout.grid)
+        kernel((math.prod(layout.grid),), (WARP,), (*state, received, labels, *outputs, grid))
         return outputs
 
     def factor(
@@ -252,6 +271,8 @@ class CudaBackend(GpuBackend):
     def apply(self, spec: Spec, layout: Layout, received: Array, *state: Array) -> Detected:
         if spec.iterations:
             return self._propagate(spec, layout, received, *state)
+        if spec.list_size:
+            return self._search(spec, layout, received, *state)
         if spec.orders:
             columns, solvers = state
             deviation = self._deviation(spec, layout)
@@ -271,7 +292,7 @@ class CudaBackend(GpuBackend):
         weights: Array | None,
         received: Array,
     ) -> Detected:
-        if spec.iterations:
+        if spec.iterations or spec.list_size:
             return super().detect(spec, layout, channel, sigma, weights, received)
         noise = _noise(spec, sigma, weights)
         outputs = self._outputs(spec, layout, self._deviation(spec, layout))

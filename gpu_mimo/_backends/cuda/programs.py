@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.backend import Spec
-from ..._core.constellation import spacing
+from ..._core.constellation import spacing, top_level
 from ..._core.covariance import HERMITIAN_TOLERANCE
 from ..._core.noise import noiseless_share
-from .tiling import WARP, DeviceLimits, Tiling, power_of_two
+from .tiling import WARP, DeviceLimits, Tiling, ceil_div, power_of_two
 
 THREADS = 128
 """In a block of any kernel but the tiled ones."""
 _C_TYPES = {"f4": "float", "f8": "double", "i1": "signed char", "u1": "unsigned char"}
 _MOST_AXES = 64  # whose columns fit a thread's registers, in single precision
+_MOST_KEY_BYTES = 256  # of a thread's registers
 _BACKWARD_TILE = 8  # vectors between two barriers: at 16 streams, an entry for each thread
 
 
@@ -50,21 +51,48 @@ def _of_system(spec: Spec) -> dict[str, Any]:
     return {"ANTENNAS": spec.antennas, "COLUMNS": spec.columns, "ORDERS": f'"{orders}"', **limits}
 
 
-def tiled(spec: Spec, tiling: Tiling, files: Sequence[str | Path], **names: Any) -> Program:
-    """For kernels that eliminate and substitute in a team's registers."""
+def _of_team(spec: Spec, tiling: Tiling, files: Sequence[str | Path], **names: Any) -> Program:
     return program(
-        ["posterior.cuh", "tile.cuh", "eliminate.cuh", "substitute.cuh", *files],
+        ["posterior.cuh", "tile.cuh", *files],
         spec.real,
         MMSE=spec.mmse,
-        CANCELS=spec.cancels,
+        CANCELS=spec.is_sorted,
         **_of_system(spec),
         **{name.upper(): value for name, value in tiling._asdict().items()},
         **names,
     )
 
 
+def tiled(spec: Spec, tiling: Tiling, files: Sequence[str | Path], **names: Any) -> Program:
+    """For kernels that eliminate and substitute in a team's registers."""
+    return _of_team(spec, tiling, ["eliminate.cuh", "substitute.cuh", *files], **names)
+
+
 def detection(spec: Spec, tiling: Tiling) -> Program:
     return tiled(spec, tiling, ["detect.cu"])
+
+
+def _list_bytes(spec: Spec) -> int:
+    """At least the size of List in kernels/tree_search.cu."""
+    of_a_path = 2 * spec.columns * spec.dtype.itemsize + spec.real.itemsize + 4
+    return spec.list_size * of_a_path + (spec.columns + 1) * spec.dtype.itemsize
+
+
+def has_search(spec: Spec, limits: DeviceLimits) -> bool:
+    """Whether K-best's list fits shared memory, and its candidates a warp's registers."""
+    keys = ceil_div(spec.list_size, WARP) * (top_level(spec.orders[0]) + 1)
+    return keys * spec.real.itemsize <= _MOST_KEY_BYTES and _list_bytes(spec) <= limits.shared_bytes
+
+
+def search(spec: Spec, tiling: Tiling) -> Program:
+    return _of_team(
+        spec,
+        tiling,
+        ["tree_search.cu"],
+        LIST_SIZE=spec.list_size,
+        LIST_BYTES=_list_bytes(spec),
+        SEARCH_THREADS=WARP,
+    )
 
 
 class Teams(NamedTuple):

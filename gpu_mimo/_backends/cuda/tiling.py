@@ -68,7 +68,7 @@ def _solver_bytes(spec: Spec, row_lanes: int, stream_lanes: int) -> int:
     steps = k + k % 2 if row_lanes < 16 and stream_lanes > 1 else k
     block = sum(stream_lanes * (step // stream_lanes + 1) for step in range(steps))
     size = (2 * block + 2 * k + 1) * real
-    if spec.cancels:
+    if spec.is_sorted:
         size += k * (7 * real + 8)
     return 16 * ceil_div(size, 16)
 
@@ -91,7 +91,7 @@ class _Tile:
 
     def _lower_in(self, slot: int) -> int:
         """In a fixed order the lower block stays a triangle, so early columns need fewer rows."""
-        if self.spec.cancels:
+        if self.spec.is_sorted:
             return self.lower
         return min(ceil_div((slot + 1) * self.column_lanes, self.row_lanes), self.lower)
 
@@ -99,7 +99,7 @@ class _Tile:
         upper = (self.slots + 1) * self.upper  # with the pivot
         lower = sum(map(self._lower_in, range(self.slots))) + self.lower
         words = (upper + max(lower, self.upper)) * self.spec.dtype.itemsize // 4
-        return words + _OTHER_REGISTERS + _CANCELLING_REGISTERS * self.spec.cancels
+        return words + _OTHER_REGISTERS + _CANCELLING_REGISTERS * self.spec.is_sorted
 
     def stream_lanes(self) -> int:
         """Threads that share a vector's back-substitution: a power of two."""
@@ -123,7 +123,7 @@ class _Tile:
     def instructions(self) -> float:
         """Roughly those of a slot's subcarrier, over all threads, as the kernels' loops count."""
         exchanges = self.row_lanes.bit_length() - 1
-        active = self.slots if self.spec.cancels else self.slots / 2 + 0.25
+        active = self.slots if self.spec.is_sorted else self.slots / 2 + 0.25
         update = 8 * self.upper + 6 * self.lower + 4 * exchanges
         pivot = 3 * (self.upper + self.lower) + 4 * exchanges
         overhead = 50 if self.team > WARP else 30  # a team of several warps needs barriers

@@ -66,6 +66,9 @@ def compiled_plan(isa: str, spec: Spec) -> Any:
         list(spec.wanted or range(spec.columns)),
         *spec.limits,
         spec.hidden_rounding,
+        spec.damping,
+        spec.list_size,
+        np.frombuffer(spec.labels, np.uint16).tolist(),
     )
 
 
@@ -78,7 +81,7 @@ def _outputs(spec: Spec, layout: Layout) -> tuple[Array, Array]:
 def _deviation(spec: Spec, layout: Layout) -> Array:
     """Complex deviations too are real here, with both parts in the last axis."""
     batch = layout.stored if spec.orders else layout.systems
-    return np.empty((*batch, spec.outputs * (2 if spec.iterations else 1)), spec.real)
+    return np.empty((*batch, spec.outputs * spec.reliabilities), spec.real)
 
 
 class NativeBackend(Backend):

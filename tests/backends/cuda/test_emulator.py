@@ -63,6 +63,7 @@ def exercise(method="mmse", m=13, k=5):
         ("zf-sic", 61, 15),
         ("ep", 5, 3),
         ("ep", 9, 17),
+        ("kbest", 37, 5),
     ],
 )
 def test_kernels_are_clean(machine, sanitizer, method, m, k):

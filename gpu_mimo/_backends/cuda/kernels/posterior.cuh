@@ -1,11 +1,12 @@
 // What a noisy amplitude says about the level that was sent; see _core/constellation.py.
 
-// ORDERS has a letter for each stream's bits per symbol: A for 1, B for 2, and so on.
-constexpr bool bpsk = ORDERS[0] == 'A';
-DEVICE int top_level(int stream) { return bpsk ? 1 : (1 << (ORDERS[stream] - '@') / 2) - 1; }
+// ORDERS has a letter for each stream's order: A for 1, B for 2, and so on.
+constexpr bool is_pam = (ORDERS[0] - '@') % 2;
+DEVICE constexpr int top_of(int order) { return (1 << (order + 1) / 2) - 1; }
+DEVICE int top_level(int stream) { return top_of(ORDERS[stream] - '@'); }
 
 // Half the distance between neighbouring points.
-DEVICE Real spacing(Real top) { return bpsk ? 1 : sqrt(Real(1.5) / (top * (top + 2))); }
+DEVICE Real spacing(Real top) { return sqrt(Real(is_pam ? 3 : 1.5) / (top * (top + 2))); }
 
 struct Belief {
     Real mean, variance;

@@ -18,10 +18,10 @@ struct PropagationSpace {
     Real prior[axes], votes[ceil_div(TEAM, 32)];
 };
 
-// Entry (i, j) of R in real form. BPSK sends nothing on its second axes.
+// Entry (i, j) of R in real form. PAM sends nothing on its second axes.
 DEVICE Real real_entry(const Cx* __restrict__ r, int i, int j) {
     const Cx z = r[i / 2 * COLUMNS + j / 2];
-    return j % 2 == 0 ? (i % 2 ? z.im : z.re) : bpsk ? 0 : i % 2 ? z.re : -z.im;
+    return j % 2 == 0 ? (i % 2 ? z.im : z.re) : is_pam ? 0 : i % 2 ? z.re : -z.im;
 }
 
 // Thread j's entry of Q^H y in real form.
@@ -36,7 +36,7 @@ DEVICE Real project(PropagationSpace& space, const Cx* __restrict__ received,
         for (int m = lane; m < ANTENNAS; m += TEAM) add_inner(z, q[m], space.y[m]);
         z = {over_team<TEAM, true>(z.re, space.votes), over_team<TEAM, true>(z.im, space.votes)};
         for (int m = lane; m < ANTENNAS; m += TEAM) add_product(space.y[m], q[m], z * Real(-1));
-        if (bpsk) z = Cx{z.re + z.im, z.im - z.re} * root_half;
+        if (is_pam) z = Cx{z.re + z.im, z.im - z.re} * root_half;
         if (lane / 2 == k) mine = lane % 2 ? z.im : z.re;
     }
     return mine * state[0].im;
@@ -99,7 +99,7 @@ DEVICE Belief cavity(PropagationSpace& space, const Cx* __restrict__ r, int lane
 
 extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
     propagate(const Cx* __restrict__ state, const Cx* __restrict__ received, Cx* symbols,
-              bool* lost, Cx* deviation, Grid grid, int iterations) {
+              bool* lost, Cx* deviation, Grid grid, int iterations, Real step) {
     __shared__ PropagationSpace all[propagating_teams];
     PropagationSpace& space = all[threadIdx.x / TEAM];
     const int lane = threadIdx.x % TEAM;
@@ -109,7 +109,7 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
     const Real z = project(space, received + Offset(vector) * ANTENNAS, state, lane);
 
     const Real top = top_level(least(lane / 2, COLUMNS - 1)), unit = spacing(top);
-    Real precision = bpsk ? 0.5 : 1, shift = 0;  // see _FIRST_PRECISION
+    Real precision = is_pam ? 0.5 : 1, shift = 0;  // see _FIRST_PRECISION
     Belief axis;
 #pragma unroll 1
     for (int iteration = 1;; ++iteration) {
@@ -121,19 +121,19 @@ extern "C" __global__ void __launch_bounds__(PROPAGATE_THREADS, 1)
             posterior(axis.mean / unit, fmin(known * (unit * unit / 2), llr_limit), top);
         const Real whole = 1 / fmax(level.variance * (unit * unit), Real(1e-6));
         if (!(whole - known > Real(1e-4))) continue;
-        precision += Real(0.1) * (whole - known - precision);
-        shift += Real(0.1) * (level.mean * unit * whole - axis.mean * known - shift);
+        precision += step * (whole - known - precision);
+        shift += step * (level.mean * unit * whole - axis.mean * known - shift);
     }
 
     const bool bad = over_team<TEAM>(z * 0 + axis.mean * 0 != 0, space.votes) != 0;
-    if (bpsk && lane % 2) axis = {0, 0};
+    if (is_pam && lane % 2) axis = {0, 0};
     const Belief other = {__shfl_xor_sync(whole_warp, axis.mean, 1),
                           __shfl_xor_sync(whole_warp, axis.variance, 1)};
     if (id >= count || lane >= axes) return;
     const bool valid = axis.variance + other.variance <= largest;
     const Offset at = Offset(vector) * axes + lane;
     ((Real*)symbols)[at] = bad || !valid ? 0
-                           : bpsk        ? (axis.mean + other.mean) * root_half
+                           : is_pam      ? (axis.mean + other.mean) * root_half
                                          : axis.mean;
     ((Real*)deviation)[at] = valid ? sqrt(2 * axis.variance) : infinity();
     if (lane == 0) lost[vector] = bad;

@@ -100,16 +100,17 @@ struct Substitution {
 
         // Neighbouring lanes take an axis each.
         const Real clarity = own.unit / deviation, weight = fmin(clarity * clarity, llr_limit);
-        const Real scale = bpsk ? root_half : own.unit;
-        const Cx x = bpsk ? Cx{symbol.re + symbol.im, symbol.re + symbol.im} * root_half
-                          : symbol * reciprocal(own.unit);
+        const Real scale = is_pam ? root_half * own.unit : own.unit;
+        const Cx x = is_pam ? Cx{symbol.re + symbol.im, symbol.re + symbol.im} *
+                                  (root_half * reciprocal(own.unit))
+                            : symbol * reciprocal(own.unit);
         const bool second = STREAM_LANES > 1 && tile.lane & 1;
         const Belief one = posterior(second ? x.im : x.re, weight, own.top);
         const Belief other = STREAM_LANES == 1
                                  ? posterior(x.im, weight, own.top)
                                  : Belief{__shfl_xor_sync(whole_warp, one.mean, 1),
                                           __shfl_xor_sync(whole_warp, one.variance, 1)};
-        const Real variance = bpsk ? one.variance : one.variance + other.variance;
+        const Real variance = is_pam ? one.variance : one.variance + other.variance;
         doubt = own.from_symbol > 0 ? fmin(variance * weight * boost, Real(1e12)) : 1;
         return Cx{biased.re - (second ? other : one).mean * scale,
                   biased.im - (second ? one : other).mean * scale} *

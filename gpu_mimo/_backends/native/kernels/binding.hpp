@@ -35,6 +35,9 @@ auto array(const char* name) { return nb::arg(name).noconvert().none(); }
 
 using Lengths = std::array<Index, 4>;
 
+// What K-best spends on a path in one step, in complex multiplications.
+constexpr double work_per_path = 100;
+
 // Less work than this per thread, in complex multiplications, does not repay waking it.
 constexpr double work_per_thread = 200e3;
 
@@ -154,8 +157,9 @@ class BoundPlan {
   public:
     BoundPlan(const std::string& isa, int antennas, int columns, bool mmse,
               const std::vector<int>& orders, int iterations, const std::vector<int>& wanted,
-              T rank_tolerance, T least_noise, T least_sinr, T hidden_rounding)
-        : kernels_(kernels_for<T>(isa)), orders_(orders), position_(columns, -1) {
+              T rank_tolerance, T least_noise, T least_sinr, T hidden_rounding, T damping,
+              int list_size, const std::vector<std::uint16_t>& labels)
+        : kernels_(kernels_for<T>(isa)), orders_(orders), position_(columns, -1), labels_(labels) {
         const int outputs = int(wanted.size());
         for (int n = 0; n < outputs; ++n) position_.at(wanted[n]) = columns - outputs + n;
         int next = 0;
@@ -172,6 +176,9 @@ class BoundPlan {
                  least_noise,
                  least_sinr,
                  hidden_rounding,
+                 damping,
+                 list_size,
+                 labels_.data(),
                  {}};
         plan_.geometry = kernels_.geometry(plan_);
     }
@@ -212,7 +219,8 @@ class BoundPlan {
         const Index vectors = job.received ? job.grid.a * job.grid.b : 0;
         const double size = plan_.columns + 4;
         const double work = (plan_.antennas + 4) * size * (vectors + (job.channel ? size : 0)) +
-                            vectors * plan_.iterations * size * size * size;
+                            vectors * plan_.iterations * size * size * size +
+                            vectors * plan_.list_size * size * work_per_path;
         const int threads = threads_for(systems * work, limit);
         if (plan_.iterations) {
             const Index groups = (systems * std::max<Index>(vectors, 1) - 1) / kernels_.lanes + 1;
@@ -226,16 +234,19 @@ class BoundPlan {
     void eliminate(Job<T> job, Index systems, Index vectors, int threads) const {
         // Few systems with many vectors each would leave lanes and threads idle.
         const Index places = geometry().systems;
-        const Index copies =
-            std::min(places * threads / systems, std::max(places / systems, vectors / 64));
+        const Index worth_a_copy = plan_.list_size ? 1 : 64;  // vectors
+        const Index copies = std::min(places * threads / systems,
+                                      std::max(places / systems, vectors / worth_a_copy));
         job.copies = std::max<Index>(1, std::min(copies, vectors));
         const Index groups = (systems * job.copies + places - 1) / places;
-        share_out(kernels_.run, job, groups, threads,
-                  geometry().scratch_bytes + kernels_.staging_bytes(job));
+        share_out(
+            kernels_.run, job, groups, threads,
+            geometry().scratch_bytes + kernels_.search_bytes(plan_) + kernels_.staging_bytes(job));
     }
 
     const Kernels<T>& kernels_;
     std::vector<int> orders_, position_;
+    std::vector<std::uint16_t> labels_;
     Plan<T> plan_;
 };
 

@@ -11,7 +11,7 @@ namespace {
 template <class T>
 void cancel(Group<T>& g, int count) {
     using V = Vec<T>;
-    const bool bpsk = g.plan.orders[0] == 1;
+    const bool is_pam = has_one_axis(g.plan.orders[0]);
     for (int i = 0; i < count * g.lower; ++i) g.vector_errors[i] = V{};
     for (int k = g.plan.columns - 1; k >= 0; --k) {
         const int last = g.vector_of(k);
@@ -19,8 +19,8 @@ void cancel(Group<T>& g, int count) {
         const Feedback<T> own = g.feedback[last];
         const Cx<T>* column = g.column(k) + g.upper;
         const Cx<T> edge = {mine ? 0 : column[last].re, mine ? 0 : column[last].im};
-        const V gain = g.gain[last], to_grid = (bpsk ? root_half<T> : 1) / own.unit;
-        const V from_grid = own.unit * (bpsk ? root_half<T> : 1);
+        const V gain = g.gain[last], to_grid = (is_pam ? root_half<T> : 1) / own.unit;
+        const V from_grid = own.unit * (is_pam ? root_half<T> : 1);
         const V clarity = own.unit / own.noise;
         for (int s = 0; s < count; ++s) {
             Cx<T>* x = g.vectors + s * g.stride + g.upper;
@@ -37,11 +37,11 @@ void cancel(Group<T>& g, int count) {
             if (k == 0) continue;
 
             const V weight = mine ? least(clarity * clarity / error, splat<T>(1e30)) : T(1e30);
-            const V amplitude[2] = {(bpsk ? symbol.re + symbol.im : symbol.re) * to_grid,
-                                    (bpsk ? symbol.re + symbol.im : symbol.im) * to_grid};
+            const V amplitude[2] = {(is_pam ? symbol.re + symbol.im : symbol.re) * to_grid,
+                                    (is_pam ? symbol.re + symbol.im : symbol.im) * to_grid};
             Moments<T> axis[2];
             posterior<T>(amplitude, weight, own.top, axis);
-            const V variance = bpsk ? axis[0].variance : axis[0].variance + axis[1].variance;
+            const V variance = is_pam ? axis[0].variance : axis[0].variance + axis[1].variance;
             const V doubt =
                 own.from_symbol > 0 ? least(variance * weight * boost, splat<T>(1e12)) : 1;
             V change[3] = {mine ? (axis[0].mean * from_grid - biased.re) * own.from_symbol : 0,

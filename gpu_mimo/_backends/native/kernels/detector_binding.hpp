@@ -153,7 +153,8 @@ void bind(nb::module_& module, const char* name) {
     using Bound = BoundPlan<T>;
     using List = const std::vector<int>&;
     nb::class_<Bound>(module, name)
-        .def(nb::init<const std::string&, int, int, bool, List, int, List, T, T, T, T>())
+        .def(nb::init<const std::string&, int, int, bool, List, int, List, T, T, T, T, T, int,
+                      const std::vector<std::uint16_t>&>())
         .def_prop_ro("fold", [](const Bound& plan) { return plan.geometry().fold; })
         .def_prop_ro("upper", [](const Bound& plan) { return plan.geometry().upper; })
         .def_prop_ro("stride", [](const Bound& plan) { return plan.geometry().stride; })

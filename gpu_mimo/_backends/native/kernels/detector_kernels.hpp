@@ -19,8 +19,8 @@ constexpr Kernels<T> detector = {
     demap<T>,          propagation_bytes<T>, triangularise<T>,
     propagate<T>,      covariance_bytes<T>,  factor_covariances<T>,
     take_diagonals<T>, whiten_bytes<T>,      whiten<T>,
-    staging_bytes<T>,  backward_bytes<T>,    backward<T>,
-    soft_pass<T>,
+    staging_bytes<T>,  search_bytes<T>,      backward_bytes<T>,
+    backward<T>,       soft_pass<T>,
 };
 
 }  // namespace

@@ -28,6 +28,9 @@ struct Plan {
     int iterations;
     const int* position;  // where each stream's column goes: the wanted ones last, in order
     T rank_tolerance, least_noise, least_sinr, hidden_rounding;
+    T damping;
+    int list_size;
+    const std::uint16_t* labels;
     Geometry geometry;
 };
 
@@ -171,6 +174,7 @@ struct Kernels {
     std::size_t (*whiten_bytes)(int antennas, int columns);
     void (*whiten)(const WhitenJob<T>&, Queue& pieces, void* scratch);
     std::size_t (*staging_bytes)(const Job<T>&);
+    std::size_t (*search_bytes)(const Plan<T>&);
     std::size_t (*backward_bytes)(const BackwardJob<T>&);
     void (*backward)(const BackwardJob<T>&, Queue& groups, void* scratch);
     void (*soft_pass)(const SoftJob<T>&, Queue& runs, void* scratch);

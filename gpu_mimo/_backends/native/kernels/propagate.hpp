@@ -17,7 +17,7 @@ class Propagation {
 
     const Plan<T>& plan;
     const int antennas, columns, axes;
-    const bool bpsk;
+    const bool is_pam;
     Cx<T>*y, *q, *r;
     V *z, *stack, *inverse_energy, *precision, *shift, *prior, *diagonal;
     V *own_bias, *cross_error, *mean, *variance;
@@ -30,7 +30,7 @@ class Propagation {
           antennas(p.antennas),
           columns(p.columns),
           axes(2 * columns),
-          bpsk(p.orders[0] == 1),
+          is_pam(has_one_axis(p.orders[0])),
           scratch{memory} {
         scratch.carve(y, antennas);
         scratch.carve(q, antennas);
@@ -56,7 +56,7 @@ class Propagation {
         }
         project(received, state);
         for (int j = 0; j < axes; ++j) {
-            precision[j] = splat<T>(bpsk ? 0.5 : 1);  // see _FIRST_PRECISION
+            precision[j] = splat<T>(is_pam ? 0.5 : 1);  // see _FIRST_PRECISION
             shift[j] = V{};
         }
         for (int iteration = 0; iteration < plan.iterations; ++iteration) {
@@ -76,7 +76,7 @@ class Propagation {
     void project(const T* const* received, const T* const* state) {
         gather_exactly(received, 0, antennas, y);
         gather_exactly(state, 0, antennas, q);
-        const V gain = q[0].im * (bpsk ? root_half<T> : 1);
+        const V gain = q[0].im * (is_pam ? root_half<T> : 1);
         for (int m = 0; m < antennas; ++m) {
             y[m].re *= q[m].re;
             y[m].im *= q[m].re;
@@ -84,8 +84,8 @@ class Propagation {
         for (int k = 0; k < columns; ++k) {
             gather_exactly(state, 2 * Index(k + 1) * antennas, antennas, q);
             const Cx<T> product = remove_unit(q, y, antennas);
-            z[2 * k] = (bpsk ? product.re + product.im : product.re) * gain;
-            z[2 * k + 1] = (bpsk ? product.im - product.re : product.im) * gain;
+            z[2 * k] = (is_pam ? product.re + product.im : product.re) * gain;
+            z[2 * k + 1] = (is_pam ? product.im - product.re : product.im) * gain;
         }
         gather_exactly(state, 2 * Index(columns + 1) * antennas, columns * (columns + 1) / 2, r);
     }
@@ -100,7 +100,7 @@ class Propagation {
             diagonal[j] = root(precision[j]);
         }
         const Cx<T>* entry = r;
-        const T second = !bpsk;
+        const T second = !is_pam;
         for (int j = 0; j < axes; j += 2) {
             V *one = column(j), *two = column(j + 1);
             const V re = prior[j], im = prior[j + 1] * second;
@@ -206,8 +206,8 @@ class Propagation {
             const V new_precision = whole - cavity;
             const V new_shift = level[0].mean * unit * whole - mean[j] * cavity;
             const Mask<T> proper = new_precision > T(1e-4);
-            precision[j] += proper ? T(0.1) * (new_precision - precision[j]) : 0;
-            shift[j] += proper ? T(0.1) * (new_shift - shift[j]) : 0;
+            precision[j] += proper ? (1 - plan.damping) * (new_precision - precision[j]) : 0;
+            shift[j] += proper ? (1 - plan.damping) * (new_shift - shift[j]) : 0;
         }
     }
 
@@ -216,7 +216,7 @@ class Propagation {
         V poison = {};
         for (int j = 0; j < axes; ++j) poison += z[j] * 0 + mean[j] * 0;
         for (int j = 0; j < axes; j += 2) {
-            if (bpsk) {
+            if (is_pam) {
                 mean[j] = mean[j + 1] = mean[j] * root_half<T>;
                 variance[j + 1] = V{};
             }

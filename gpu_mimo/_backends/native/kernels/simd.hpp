@@ -244,13 +244,16 @@ GM_INLINE Vec<T> nearest_odd(Vec<T> x, Vec<T> top) {
     return ((x - 1) * T(0.5) + shift - shift) * 2 + 1;
 }
 
-// Half the distance between neighbouring points; see _core/constellation.py.
-template <class T>
-GM_INLINE T spacing(int bits) {
-    return bits == 1 ? 1 : T(__builtin_sqrt(1.5 / ((1 << bits) - 1)));
-}
+// These three take a constellation's order; see _core/constellation.py.
+GM_INLINE bool has_one_axis(int order) { return order % 2; }
+GM_INLINE int top_level(int order) { return (1 << (order + 1) / 2) - 1; }
 
-GM_INLINE int top_level(int bits) { return (1 << most(bits / 2, 1)) - 1; }
+// Half the distance between neighbouring points.
+template <class T>
+GM_INLINE T spacing(int order) {
+    const int top = top_level(order);
+    return T(__builtin_sqrt((has_one_axis(order) ? 3 : 1.5) / (top * (top + 2))));
+}
 
 template <class T>
 constexpr T root_half = T(0.70710678118654752440);

@@ -7,6 +7,7 @@
 #include "loader.hpp"
 #include "storer.hpp"
 #include "substitute.hpp"
+#include "tree_search.hpp"
 
 namespace gm {
 namespace {
@@ -22,6 +23,7 @@ class Worker {
     Seating<T> seats;
     const bool by_inverse;
     Group<T> g;
+    TreeSearch<T> tree;
     Loader<T> load;
     Storer<T> store;
 
@@ -33,7 +35,8 @@ class Worker {
           by_inverse(!plan.orders && !job.whitener && plan.outputs >= many_outputs &&
                      seats.vector_count >= many_vectors + plan.columns),
           g(j.plan, scratch),
-          load(j, g, seats, (char*)scratch + g.scratch.bytes),
+          tree(j.plan, (char*)scratch + g.scratch.bytes),
+          load(j, g, seats, (char*)scratch + g.scratch.bytes + tree.scratch.bytes),
           store(j, g, seats) {
         if (job.state_out) std::memset(g.stack, 0, g.state_size * sizeof(Vec<T>));
     }
@@ -65,11 +68,24 @@ class Worker {
             Turn<T> turn[batch];
             load.vectors(first, count, turn);
             project_vectors(g, count);
+            if (plan.list_size) {
+                search(count, turn);
+                continue;
+            }
             if (plan.orders) cancel(g, count);
             for (int i = 0; i < count; ++i) {
                 store.symbols(g.vectors + i * g.stride + g.upper, turn[i]);
                 if (plan.orders) store.vector_deviation(g.vector_errors + i * g.lower, turn[i]);
             }
+        }
+    }
+
+    void search(int count, const Turn<T>* turn) {
+        for (int s = 0; s < seats.live; ++s) {
+            tree.take_system(g, s);
+            for (int i = 0; i < count; ++i)
+                if (const Index item = turn[i].item_of(seats, s); item >= 0)
+                    tree.run(job, g.vectors + i * g.stride + g.upper, item);
         }
     }
 
