@@ -19,7 +19,7 @@ from ._patching import patch, unpatch
 if TYPE_CHECKING:
     from ._belief_propagation import LDPCBPDecoder
     from ._decoders import LDPC5GDecoder, TBDecoder
-    from ._detectors import EPDetector, MMSEPICDetector
+    from ._detectors import EPDetector, KBestDetector, MMSEPICDetector
     from ._linear import LinearDetector
     from ._pusch import PUSCHReceiver
     from ._resource_grid import LMMSEEqualizer, ZFEqualizer
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "EPDetector",
     "FallbackWarning",
+    "KBestDetector",
     "LDPC5GDecoder",
     "LDPCBPDecoder",
     "LMMSEEqualizer",
@@ -48,6 +49,7 @@ _CLASSES = {
     "LDPC5GDecoder": "_decoders",
     "TBDecoder": "_decoders",
     "EPDetector": "_detectors",
+    "KBestDetector": "_detectors",
     "MMSEPICDetector": "_detectors",
     "LinearDetector": "_linear",
     "PUSCHReceiver": "_pusch",

@@ -1,12 +1,14 @@
-"""The iterative detectors, with the signatures and results of Sionna's."""
+"""The nonlinear detectors, with the signatures and results of Sionna's."""
 
 from __future__ import annotations
 
+from inspect import signature
 from typing import Any
 
+import numpy as np
 import torch
 from sionna.phy import Block
-from sionna.phy.mapping import Constellation, Demapper
+from sionna.phy.mapping import Constellation, Demapper, qam
 
 from .._core.arrays import requires_gradient
 from .._detector import Detector
@@ -26,7 +28,7 @@ from ._tensors import (
     with_steps,
 )
 
-_DAMPING = 0.9
+_OF_THE_GRID = ("self", "resource_grid", "stream_management", "kwargs")
 
 
 def _as_number(value: Any) -> Any:
@@ -43,12 +45,76 @@ def _construct(block: Any, flat: Any, on_grid: Any, args: Any, kwargs: Any) -> N
     block._is_flat = is_flat
 
 
+def _symbol_indices(result: Result) -> Any:
+    bits: Any = result.bits
+    return (bits * 2 ** torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)).sum(-1)
+
+
+@with_steps
+class KBestDetector(ofdm.KBestDetector, passed_by(mimo.KBestDetector)):  # type: ignore[misc]
+    """In place of ``sionna.phy.mimo.KBestDetector``: ``(y, h, s)`` to LLRs or decisions.
+
+    Given the arguments of ``sionna.phy.ofdm.KBestDetector``, it is that. For gradients, any
+    constellation but Sionna's QAM, or a ``list2llr`` of your own, it takes Sionna's way.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        _construct(self, mimo.KBestDetector, ofdm.KBestDetector, args, kwargs)
+        if self._is_flat:
+            self._found_modulation = self._modulation()
+            return
+        given = signature(ofdm.KBestDetector.__init__).bind(self, *args, **kwargs)
+        flat = {name: value for name, value in given.arguments.items() if name not in _OF_THE_GRID}
+        self._detector = KBestDetector(**flat)
+
+    __init__.__wrapped__ = mimo.KBestDetector.__init__  # type: ignore[attr-defined]
+
+    def build(self, *shapes: Any, **named: Any) -> None:
+        (mimo if self._is_flat else ofdm).KBestDetector.build(self, *shapes, **named)
+
+    def _modulation(self) -> str | None:
+        """Our name for it, if it is Sionna's QAM, of which the block keeps only the points."""
+        bits = int(self._num_bits_per_symbol) * (2 if self._use_real_rep else 1)
+        if bits not in QAM_NAMES or self._use_real_rep:
+            return QAM_NAMES.get(bits)
+        points = self._constellation.detach().cpu().numpy()
+        return QAM_NAMES[bits] if np.allclose(points, qam(bits), atol=1e-6) else None
+
+    def _flat(self, y: Any, h: Any, s: Any) -> Any:
+        modulation = self._found_modulation
+        is_soft = not self._hard_out
+        obstacles = {
+            "its constellation is not Sionna's plain QAM": modulation is None,
+            "list2llr is not Sionna's own": is_soft
+            and not is_plain(self.list2llr, mimo.List2LLRSimple),
+            GRADIENTS: requires_gradient(y, h, s, self._constellation),
+            ALTERED: is_altered(self, KBestDetector),
+        }
+        if falls_back(self, obstacles):
+            return mimo.KBestDetector.call(self, y, h, s)
+        detector = Detector("kbest", modulation, list_size=int(self._k))
+        result = detect(detector, *cast(self.precision, y, h, s))
+        if self._output == "symbol":
+            return _symbol_indices(result).to(torch.int32 if self._use_real_rep else torch.int64)
+        found = bit_output(result, self._hard_out, self.dtype)
+        return (
+            found.clamp(-self.list2llr.llr_clip_val, self.list2llr.llr_clip_val)
+            if is_soft
+            else found
+        )
+
+    def call(self, *args: Any, **kwargs: Any) -> Any:
+        if self._is_flat:
+            return self._flat(*args, **kwargs)
+        return ofdm.KBestDetector.call(self, *args, **kwargs)
+
+
 @with_steps
 class EPDetector(ofdm.EPDetector, passed_by(mimo.EPDetector)):  # type: ignore[misc]
     """In place of ``sionna.phy.mimo.EPDetector``: ``(y, h, s)`` to LLRs, logits or decisions.
 
-    Given the arguments of ``sionna.phy.ofdm.EPDetector``, it is that. For gradients, another
-    ``beta`` than 0.9, or a subclass that replaces a step, it takes Sionna's way.
+    Given the arguments of ``sionna.phy.ofdm.EPDetector``, it is that. For gradients, or a
+    subclass that replaces a step, it takes Sionna's way.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -74,19 +140,18 @@ class EPDetector(ofdm.EPDetector, passed_by(mimo.EPDetector)):  # type: ignore[m
         bits = 2 * int(self._num_bits_per_symbol)
         obstacles = {
             "its constellation is beyond 1024-QAM": bits not in QAM_NAMES,
-            f"beta is not {_DAMPING}": not isinstance(self._beta, float) or self._beta != _DAMPING,
+            "beta is a tensor": isinstance(self._beta, torch.Tensor),
             GRADIENTS: requires_gradient(y, h, s),
             ALTERED: is_altered(self, EPDetector),
         }
         if falls_back(self, obstacles):
             return mimo.EPDetector.call(self, y, h, s)
-        detector = Detector("ep", QAM_NAMES[bits], iterations=self._l)
+        detector = Detector("ep", QAM_NAMES[bits], iterations=self._l, damping=self._beta)
         result = detect(detector, *cast(self.precision, y, h, s))
         if self._output == "bit":
             return bit_output(result, self._hard_out, self.dtype)
         if self._hard_out:
-            place_values = 2 ** torch.arange(bits - 1, -1, -1, device=self.device)
-            return (result.bits * place_values).sum(-1).int()
+            return _symbol_indices(result).int()
         return self._symbol_logits(result)
 
     def call(self, *args: Any, **kwargs: Any) -> Any:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
+_DETECTORS = ("LinearDetector", "EPDetector", "KBestDetector", "MMSEPICDetector")
 _NAMES = {
-    "mimo": ("lmmse_equalizer", "zf_equalizer", "LinearDetector", "EPDetector", "MMSEPICDetector"),
-    "ofdm": ("LMMSEEqualizer", "ZFEqualizer", "LinearDetector", "EPDetector", "MMSEPICDetector"),
+    "mimo": ("lmmse_equalizer", "zf_equalizer", *_DETECTORS),
+    "ofdm": ("LMMSEEqualizer", "ZFEqualizer", *_DETECTORS),
     "fec.ldpc": ("LDPCBPDecoder", "LDPC5GDecoder"),
     "nr": ("TBDecoder", "PUSCHReceiver"),
 }

@@ -271,12 +271,32 @@ def test_ep_detector(output, hard):
     h = gaussian(3, 5, 6, 4)
     root = gaussian(6, 12)
     covariance = (root @ root.mH / 40).expand(3, 5, 6, 6)
-    theirs = mimo.EPDetector(output, 4, hard)
+    theirs = mimo.EPDetector(output, 4, hard, beta=0.7)
     theirs._es = torch.tensor(1.0)  # the variance of our first prior
-    found = gm.sionna.EPDetector(output, 4, hard)(y, h, covariance)
+    found = gm.sionna.EPDetector(output, 4, hard, beta=0.7)(y, h, covariance)
     expected = theirs(y, h, covariance)
     assert found.dtype == expected.dtype
     assert_close(found.numpy(), expected.numpy(), 2e-3)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize(("output", "hard"), [("bit", False), ("bit", True), ("symbol", True)])
+def test_kbest_detector_with_every_path(output, hard, real):
+    y = gaussian(3, 5, 4)
+    h = gaussian(3, 5, 4, 2)
+    root = gaussian(4, 12)
+    flat = (y, h, (root @ root.mH / 40).expand(3, 5, 4, 4))
+    grid, streams, *link = ofdm_link([[1]])
+    settings = {"num_bits_per_symbol": 4, "constellation_type": "qam", "hard_out": hard}
+    for module, where, inputs in (mimo, (), flat), (ofdm, (grid, streams), (*link, 0.0, 0.5)):
+        ours = gm.sionna.KBestDetector(output, 2, 256, *where, **settings, use_real_rep=real)
+        # Sionna's real form shrinks its points, so the complex one is the reference.
+        theirs = module.KBestDetector(output, 2, 256, *where, **settings)
+        with torch.compiler.set_stance("force_eager"):
+            expected = theirs(*inputs)
+        found = ours(*inputs)
+        assert found.dtype == expected.dtype or (real and output == "symbol")
+        assert_close(found.numpy(), expected.numpy(), 1e-4)
 
 
 def test_under_torch_compile():

@@ -77,7 +77,7 @@ def test_the_same_weights_and_values(form):
     ours = getattr(gm.sionna, theirs.__name__)
     assert ours(*args, **kwargs).state_dict().keys() == theirs(*args, **kwargs).state_dict().keys()
     assert "output" in inspect.signature(ours).parameters
-    if form != "ep":  # whose first guess of the symbols' energy is Sionna's own
+    if not form.startswith("ep"):  # whose first prior is wider than Sionna's
         on_both(lambda base: base(*args, **kwargs)(*inputs_for(theirs)), theirs)
 
 

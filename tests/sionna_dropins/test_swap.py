@@ -93,8 +93,10 @@ def test_sionnas_way_is_announced_once_with_its_reason():
         decoder(logits)
     decoder(logits)
     y = torch.ones(3, 2, dtype=torch.complex64)
-    with pytest.warns(gm.sionna.FallbackWarning, match="beta"):
-        gm.sionna.EPDetector("bit", 2, beta=0.5)(y, y[..., None], torch.eye(2) + 0j)
+    with pytest.warns(gm.sionna.FallbackWarning, match="not Sionna's plain QAM"):
+        gm.sionna.KBestDetector("bit", 1, 4, "pam", 2, hard_out=True)(
+            y, y[..., None], torch.eye(2) + 0j
+        )
 
 
 def test_an_idle_hook_leaves_the_result_and_one_that_writes_is_obeyed():
