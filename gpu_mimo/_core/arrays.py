@@ -169,6 +169,11 @@ def _viewed(value: Array, name: str) -> Array:
         array = _from_torch(value, name)
     elif isinstance(value, np.ma.MaskedArray):
         array = (value * np.float32(1)).filled(np.nan)  # masked means missing, which erases
+    elif _is_instance(value, "jax.core", "Tracer"):
+        raise TypeError(
+            f"{name} is being traced by JAX, under jit, vmap or grad, and has no values yet; "
+            "wrap the call in jax.pure_callback, or make it outside"
+        )
     else:
         array = np.asarray(value)
     if array.dtype.kind not in "biufc" and pair_of(array.dtype) is None:

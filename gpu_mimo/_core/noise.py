@@ -11,6 +11,7 @@ from .covariance import diagonal_of
 from .types import Array, Module, Shape
 
 _LARGEST_IMAGINARY = 1e-4  # of a variance; far above single-precision rounding
+_MOST_CORRELATION = 0.9999  # at 1, a matrix is as likely to be one variance repeated
 
 
 class Form(NamedTuple):
@@ -93,11 +94,27 @@ def _from_variances(variance: Array, batch: Shape) -> Noise:
     return Noise(form, variance)
 
 
+def _looks_like_covariance(variance: Array, antennas: int) -> bool:
+    """Hermitian and stronger on its diagonal, which variances by subcarrier are not by chance."""
+    if antennas < 2 or variance.shape[-2:] != (antennas, antennas) or not variance.size:
+        return False
+    first = variance[(0,) * (variance.ndim - 2)].astype(complex)
+    roots = np.sqrt(abs(first.diagonal()))
+    beside = np.where(np.eye(antennas, dtype=bool), 0, abs(first))
+    with np.errstate(invalid="ignore"):
+        is_dominant = (beside < _MOST_CORRELATION * np.outer(roots, roots)).all()
+    return bool(is_dominant and np.allclose(first, first.conj().T, rtol=1e-4, atol=0))
+
+
 def from_variance(value: Array, antennas: int) -> Noise:
     if isinstance(value, float) and 1e-60 < value < 1e60:  # its root is normal in either precision
         return Noise(_NUMBER, float(value))
     variance = as_array(value, "noise_var")
     on_host = module_of(variance) is np  # reading device values back would stall the stream
+    if on_host and _looks_like_covariance(variance, antennas):
+        raise ValueError(
+            f"noise_var of shape {variance.shape} holds covariance matrices: pass it as noise_cov"
+        )
     if variance.dtype.kind == "c":
         if on_host and (abs(variance.imag) > _LARGEST_IMAGINARY * abs(variance.real)).any():
             raise ValueError("noise_var must be real; pass a covariance matrix as noise_cov")

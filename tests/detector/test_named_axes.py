@@ -1,8 +1,11 @@
 """Arrays with names for their axes, as xarray's have."""
 
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from reference import gaussian
+from reference import gaussian, link
 
 import gpu_mimo as gm
 
@@ -41,3 +44,22 @@ def test_names_that_contradict_the_order_are_refused(of_channel, of_received, ca
 
 def test_lmmse_is_mmse():
     assert gm.Detector("LMMSE").method == "mmse"
+
+
+@pytest.mark.parametrize("systems", [4, 7])
+@pytest.mark.parametrize("beside", [0, 0.05, -0.02, 0.02j])
+def test_a_covariance_in_place_of_the_variance(systems, beside):
+    channel, received, *_ = link(0, 4, 2, systems, 1)
+    upper = np.triu(np.full((4, 4), beside), 1)
+    covariance = 0.1 * np.eye(4) + upper + upper.conj().T
+    detector = gm.Detector("mmse")
+    with pytest.raises(ValueError, match="pass it as noise_cov"):
+        detector.detect(channel, received, covariance)
+    assert detector.detect(channel, received, np.full((systems, 4), 0.1)).valid.all()
+
+
+def test_values_that_jax_traces(monkeypatch):
+    tracer = type("Tracer", (), {})
+    monkeypatch.setitem(sys.modules, "jax.core", SimpleNamespace(Tracer=tracer))
+    with pytest.raises(TypeError, match=r"channel is being traced by JAX.*jax\.pure_callback"):
+        gm.Detector().detect(tracer(), np.ones(2))
