@@ -13,12 +13,14 @@ from ._functions.noise import estimate_covariance, estimate_noise
 from ._functions.precoding import precode
 from ._functions.registration import register_operators
 from ._result import Result
+from ._simulation.error_rates import ErrorRate, simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BackendUnavailableError",
     "Detector",
+    "ErrorRate",
     "Prepared",
     "Result",
     "available_backends",
@@ -33,6 +35,7 @@ __all__ = [
     "qr",
     "register_operators",
     "release_graph_memory",
+    "simulate",
     "sionna",
     "solve",
 ]

@@ -11,6 +11,7 @@ from reference import link
 
 import gpu_mimo as gm
 from gpu_mimo._simulation import ber
+from gpu_mimo._simulation.link import Link
 
 require_package("distributed")
 import dask  # noqa: E402
@@ -99,12 +100,13 @@ def test_on_a_cluster(client, command, tmp_path):
 
 
 def test_a_worker_killed_midway_changes_no_count(client):
-    job = (ber.Link(16, 8, "16qam", 0.3, 1), ["zf", "mmse"], 8.0, 10**9, 4_000_000)
+    detectors = {name: gm.Detector(name, "16qam") for name in ("zf", "mmse")}
+    sweep = ber.Sweep(Link(16, 8, "16qam", 0.3, 1), detectors, [8.0], 10**9, 4_000_000)
     victims = list(client.run(os.getpid).values())[:1]
 
     def kill_once(share):
         if share > 0.3 and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    assert ber.measure(*job, client, kill_once) == ber.measure(*job)
+    assert list(ber.measure(sweep, client, kill_once)) == list(ber.measure(sweep))
     assert not victims

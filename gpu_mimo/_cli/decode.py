@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from tqdm import tqdm
 from .._detector import Detector, constellation_of, placement_of
 from .._files import axes, inputs, iq, names, outputs
 from .._files.axes import ANTENNA, STREAM, Labelled
-from .._files.recording import Recording, check_memory
+from .._files.recording import Recording, check_memory, default_memory
 from .._files.variable import FileError, Variable, size_text
 from .._functions.noise import residual_noise
 from . import options
@@ -35,20 +34,12 @@ def _size(text: str) -> int:
     return int(float(match[1]) * 1000 ** "_KMGT".index(match[2] or "_"))
 
 
-def _default_memory() -> int:
-    total = 8 << 30
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):  # a container's limit
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total // 3
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, nargs="+", metavar="INPUT", help="a file, or CHANNEL.npy RECEIVED.npy")
     add("-o", "--output", type=options.destination, required=True, help=".npz, .mat or .h5")
     options.add_method(parser, "zf")
+    options.add_detector_settings(parser)
     options.add_modulation(parser, None)
     add(
         "--constellation",
@@ -73,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-memory",
         type=_size,
-        default=_default_memory(),
+        default=default_memory(),
         metavar="SIZE",
         help="limit on data that cannot stream; default a third of the memory",
     )
@@ -220,7 +211,7 @@ def run(args: argparse.Namespace) -> None:
         points = _points(args, variables)
         used += [points] if points else []
         modulation = points.read((slice(None),) * len(points.shape)) if points else args.modulation
-        detector = Detector(args.method, modulation, **options.settings(args))
+        detector = Detector(args.method, modulation, **options.detector_settings(args))
         fields = _fields(recording, detector, noise if isinstance(noise, float) else 1.0)
         outputs.check_room(args.output, fields, memory)
 

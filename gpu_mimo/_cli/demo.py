@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="per stream and antenna; default 8",
     )
     options.add_method(parser, "mmse")
+    options.add_detector_settings(parser)
     options.add_modulation(parser, "64qam")
     options.add_hardware(parser)
     plots.add_plot(parser, "the constellations")
@@ -130,9 +131,11 @@ def _uplink(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options.settle_streams(args)
+    if args.uplink and (args.damping is not None or args.list_size):
+        raise ValueError("--damping and --list-size are not settings of the uplink receiver")
     if args.uplink:
         return _uplink(args)
-    detector = Detector(args.method, args.modulation, **options.settings(args))
+    detector = Detector(args.method, args.modulation, **options.detector_settings(args))
     rng = np.random.default_rng(args.seed)
     channel = frequency_selective(rng, args.subcarriers, args.antennas, args.streams)
     slot = transmit(rng, channel, args.symbols, args.modulation, args.snr)

@@ -115,6 +115,16 @@ def add_iterations(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--iterations", type=positive, metavar="N", help="of ep; default 10")
 
 
+def add_detector_settings(parser: argparse.ArgumentParser) -> None:
+    """What ``Detector`` has beyond ``nr.Receiver``."""
+    parser.add_argument("--damping", type=float, metavar="SHARE", help="of ep; default 0.9")
+    parser.add_argument("--list-size", type=positive, metavar="N", help="of kbest; default 64")
+
+
+def detector_settings(args: argparse.Namespace) -> dict[str, Any]:
+    return {**settings(args), "damping": args.damping, "list_size": args.list_size}
+
+
 def settings(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords that ``Detector`` and ``nr.Receiver`` share."""
     return {name: getattr(args, name) for name in ("backend", "iterations", "threads", "device")}

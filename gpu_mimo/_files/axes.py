@@ -111,16 +111,20 @@ def advice(*arrays: Labelled) -> str:
     return f"{ADVICE}; {HINT}" if paired else ADVICE
 
 
+def label_channel(channel: Variable, names: Names | None, batch: Names = ()) -> Labelled:
+    """Without ``names``, its leading axes are called as the last ones of ``batch``."""
+    if names is None:
+        if len(channel.shape) < 2:
+            raise FileError(f"the channel, {channel}, needs an antenna axis and a stream axis")
+        names = (*_aligned(len(channel.shape) - 2, batch), ANTENNA, STREAM)
+    return _label(channel, names, "--channel-axes")
+
+
 def label_pair(
     channel: Variable, received: Variable, channel_axes: Names | None, received_axes: Names | None
 ) -> tuple[Labelled, Labelled, dict[str, int]]:
     """Both arrays labelled, and the lengths of the output's batch axes, in its order."""
-    if channel_axes is None:
-        if len(channel.shape) < 2:
-            raise FileError(f"the channel, {channel}, needs an antenna axis and a stream axis")
-        batch = _aligned(len(channel.shape) - 2, _batch_of(received_axes))
-        channel_axes = (*batch, ANTENNA, STREAM)
-    h = _label(channel, channel_axes, "--channel-axes")
+    h = label_channel(channel, channel_axes, _batch_of(received_axes))
     if received_axes is None:
         if not received.shape:
             raise FileError(f"the received array, {received}, needs an antenna axis")

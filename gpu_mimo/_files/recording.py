@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,15 @@ _SAMPLED_TILES = 4
 _PLAUSIBLE_COMPRESSION = 2000  # twice what deflate can reach
 
 Tile = dict[str, slice]
+
+
+def default_memory() -> int:
+    total = 8 << 30
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):  # a container's limit
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total // 3
 
 
 def check_memory(variables: Sequence[Variable], limit: int) -> int:

@@ -6,7 +6,7 @@ the noise variance is 10 ** (-SNR / 10) whatever the numbers of antennas and str
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,14 +28,14 @@ class Slot(NamedTuple):
     noise_var: float
 
 
-def gaussian(rng: np.random.Generator, *shape: int) -> Array:
+def gaussian(rng: Any, *shape: int) -> Array:
     """Circular complex64 values of unit variance."""
     parts = rng.standard_normal((*shape, 2), np.float32)
     parts *= np.float32(0.5**0.5)
     return parts.view(np.complex64)[..., 0]
 
 
-def rayleigh(rng: np.random.Generator, count: int, m: int, k: int, correlation: float = 0) -> Array:
+def rayleigh(rng: Any, count: int, m: int, k: int, correlation: float = 0) -> Array:
     """Independent channels in which antennas i and j correlate by ``correlation ** |i - j|``."""
     channel = gaussian(rng, count, m, k)
     for antenna in range(1, m if correlation else 0):

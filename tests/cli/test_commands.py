@@ -13,7 +13,7 @@ from conftest import why_unavailable
 
 import gpu_mimo as gm
 from gpu_mimo._cli import main
-from gpu_mimo._simulation import ber, slots
+from gpu_mimo._simulation import slots
 
 SMALL = ["--antennas", 8, "--users", 3, "--subcarriers", 40]
 
@@ -139,15 +139,16 @@ def test_zf_follows_the_closed_form(command, tmp_path, m, k):
 
 def test_intervals_cover_the_truth_as_often_as_they_say():
     truth = rayleigh_qpsk(10, 1)
-    links = (ber.Link(8, 8, "qpsk", 0, seed) for seed in range(400))
-    intervals = [ber.run_block(link, ["zf"], 10, 0, 400)["zf"].interval() for link in links]
+    zf = gm.Detector("zf", "qpsk")
+    points = (gm.simulate(zf, 10, 8, 8, seed=seed, max_bits=6400)[0] for seed in range(400))
+    intervals = [(point.low, point.high) for point in points]
     assert 0.92 < np.mean([low <= truth <= high for low, high in intervals]) < 0.98
 
 
 def test_a_sweep_without_errors_stops_at_the_bit_limit():
-    tally = ber.measure(ber.Link(16, 2, "qpsk", 0, 0), ["zf"], 30, 1, 40_000)["zf"]
-    assert (tally.errors, tally.bits) == (0, 40_000)
-    assert tally.interval() == (0, pytest.approx(3.84 / 10_000, 0.01))
+    (point,) = gm.simulate(gm.Detector("zf", "qpsk"), 30, 16, 2, target_errors=1, max_bits=40_000)
+    assert (point.errors, point.bits) == (0, 40_000)
+    assert (point.low, point.high) == (0, pytest.approx(3.84 / 10_000, 0.01))
 
 
 def test_channel_statistics():

@@ -17,8 +17,8 @@ import gpu_mimo as gm
 
 # Each part may import only from those before it.
 LAYERS = """
-_core _backends _result _detection _gradients _dask _detector _functions ofdm nr sionna _simulation
-_files _cli _extension
+_core _backends _result _detection _gradients _dask _detector _functions ofdm nr sionna _files
+_simulation _cli _extension
 """
 
 

@@ -18,6 +18,7 @@ import gpu_mimo as gm
 from gpu_mimo._backends.cuda import programs
 from gpu_mimo._backends.cuda.tiling import DeviceLimits, tiling_for
 from gpu_mimo._core.backend import Spec
+from gpu_mimo._simulation import random
 from gpu_mimo.nr._cuda import programs as uplink
 
 require_package("cupy_backends")
@@ -121,6 +122,18 @@ def program_for(m, k, dtype="c8", **method):
     [sm if sm == 80 else pytest.param(sm, marks=pytest.mark.slow) for sm in ARCHITECTURES],
 )
 class TestNvrtc:
+    @pytest.mark.parametrize(("k", "order", "size"), [(4, 2, 16), (16, 4, 64), (8, 8, 128)])
+    def test_the_tree_search_spills_nothing(self, architecture, k, order, size):
+        settings = {"mmse": True, "orders": (order,) * k, "list_size": size}
+        spec = Spec(np.dtype("c8"), 2 * k, k, **settings)
+        assert programs.has_search(spec, DeviceLimits())
+        program = programs.search(spec, tiling_for(spec, DeviceLimits()))
+        (used,) = compile_program(program, architecture).values()
+        assert used.spilled_bytes == used.stack_bytes == 0
+
+    def test_random_numbers(self, architecture):
+        assert len(compile_program(random.PROGRAM, architecture)) == 2
+
     @pytest.mark.parametrize(("m", "k"), [(4, 4), (32, 8), (64, 16), (128, 32)])
     @pytest.mark.parametrize("method", [{}, {"mmse": True}, {"mmse": True, "orders": (4,)}])
     def test_nothing_spills(self, architecture, m, k, method):

@@ -54,7 +54,12 @@ def put(request, cupy):
 
 @pytest.mark.parametrize(
     ("method", "m", "k"),
-    [("zf", 4, 4), ("mmse", 64, 16), ("zf", 128, 32), ("mmse-sic", 12, 5), ("ep", 12, 5)],
+    [
+        ("zf", 4, 4),
+        ("mmse", 64, 16),
+        ("zf", 128, 32),
+        *((name, 12, 5) for name in ("mmse-sic", "ep", "kbest")),
+    ],
 )
 def test_the_detector(put, method, m, k):
     channel, received, _, bits = link(0, m, k, systems=9, symbols=14, noise=1e-4)
@@ -70,6 +75,14 @@ def test_the_detector(put, method, m, k):
             symbols, variance = linear(method, channel, received, 1e-4 * np.eye(m))
             assert_close(on_host(result.symbols), symbols, 1e-4)
             assert_close(on_host(result.noise_var), variance, 1e-3)
+
+
+def test_a_simulation_drawn_there(cupy):
+    settings = {"snr_db": 2, "antennas": 4, "streams": 2, "target_errors": 10**6, "max_bits": 20000}
+    (found,), (expected,) = (
+        gm.simulate(gm.Detector("mmse", "qpsk", name), **settings) for name in ("cuda", "numpy")
+    )
+    assert found.errors != expected.errors and found.ber == pytest.approx(expected.ber, 0.2)
 
 
 def test_noise_of_each_kind_and_bad_data(put):
