@@ -201,6 +201,7 @@ class ndarray:
     device = property(lambda self: DeviceId(self._device))
     real = property(lambda self: wrap(self._data.real))
     imag = property(lambda self: wrap(self._data.imag))
+    T = property(lambda self: wrap(self._data.T))
 
     @property
     def data(self):

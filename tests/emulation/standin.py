@@ -33,9 +33,9 @@ from .device_array import (
 )
 from .streams import Event, Stream, exchange_capture_mode, get_current_stream, get_elapsed_time
 
-FUNCTIONS = """abs angle arange arccos argsort broadcast_to clip concatenate diagonal exp expm1 eye
-floor frexp full cos cumsum hypot isfinite ldexp log log10 maximum minimum moveaxis ones ones_like
-repeat rint sort sqrt stack take take_along_axis tile triu where zeros zeros_like"""
+FUNCTIONS = """abs angle arange arccos argsort broadcast_to clip concatenate copyto diagonal exp
+expm1 eye floor frexp full cos cumsum hypot isfinite ldexp log log10 maximum minimum moveaxis ones
+ones_like repeat rint sort sqrt stack take take_along_axis tile triu where zeros zeros_like"""
 ATTRIBUTES = {
     "MaxThreadsPerBlock": 1024,
     "MaxRegistersPerBlock": 65536,

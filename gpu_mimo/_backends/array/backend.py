@@ -18,7 +18,7 @@ from . import linear, propagation
 class ArrayBackend(Backend):
     name = "numpy"
     xp = np
-    chunk_bytes = 3 << 20  # between the overhead of small calls and the cost of leaving cache
+    chunk_bytes = 6 << 20  # between the overhead of small calls and the cost of leaving cache
 
     def describe(self) -> str:
         return f"NumPy {np.__version__}"

@@ -14,7 +14,7 @@ from .variances import gain_and_deviation, split_errors
 
 def factor(xp: Module, spec: Spec, channel: Array, sigma: Array, weights: Array) -> list[Array]:
     """From (n, M, K) channels to what ``solve`` takes."""
-    stack = stack_channel(xp, spec, channel * weights[:, :, None], sigma)
+    stack = stack_channel(xp, spec, channel, weights, sigma)
     order = (WeakestFirst if spec.is_sorted else Ordering)(xp, stack)
     rank = RankTest(xp, spec, stack)
     inverse_energy = eliminate(xp, stack, order, rank)
@@ -37,7 +37,7 @@ def solve(
 ) -> tuple[Array, Array]:
     """Symbols and deviations for (n, S, M) vectors. One that is not finite spreads NaN."""
     rows = spec.antennas + spec.columns * spec.mmse
-    lower = substitute(xp, columns, inverse_energy, received * weights[:, None, :], rows)
+    lower = substitute(columns, inverse_energy, received * weights[:, None, :], rows)
     if spec.is_sorted:
         block = columns[:, :, spec.antennas :]
         if spec.list_size:

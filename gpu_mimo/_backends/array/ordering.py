@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.arrays import power
 from ..._core.types import Array, Module
-from .scaling import Stack
+from .scaling import Stack, energy_of
 
 
 class Ordering:
@@ -37,7 +36,7 @@ class WeakestFirst(Ordering):
         self._unscale = (stack.common_scale / stack.scale) ** 2
 
     def choose(self, j: int) -> Array:
-        residual = power(self._columns[:, j:, : self._inner_rows]).sum(axis=2)
+        residual = energy_of(self._columns[:, j:, : self._inner_rows])
         weakest = (self._systems, j + (residual * self._unscale[:, j:]).argmin(axis=1))
         for table in self._columns, self.stream, self._unscale:
             displaced = table[:, j].copy()

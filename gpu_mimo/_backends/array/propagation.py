@@ -45,7 +45,7 @@ def triangularise(
         inverse_norm = xp.where(energy > spec.limits.least_sinr, 1 / xp.sqrt(energy), 0)
         q[:, j] *= inverse_norm[:, None]
         r[:, j, j] = energy * inverse_norm
-        r[:, j + 1 :, j] = remove(q[:, j + 1 :], q[:, j], one, spec.antennas)
+        r[:, j + 1 :, j] = remove(xp, q[:, j + 1 :], q[:, j], one, spec.antennas)
     gain = 2**0.5 / noise
     return q, r * gain[:, None, None], weights * scale[:, None], gain
 
@@ -62,7 +62,7 @@ def _cavity(
 ) -> tuple[Array, Array]:
     """Each axis's mean and variance given the others' priors: unbiased MMSE around ``prior``."""
     n, size = z.shape
-    stack = xp.zeros((n, size + 1, 2 * size), spec.real)
+    stack = xp.zeros((size + 1, n, 2 * size), spec.real).swapaxes(0, 1)
     axes = xp.arange(size)
     stack[:, :size, :size] = r
     stack[:, size, :size] = z - (r * prior[:, :, None]).sum(axis=1)
@@ -72,7 +72,7 @@ def _cavity(
         a = stack[:, j, : size + j + 1]
         signal = (a[:, :-1] ** 2).sum(axis=1)
         inverse_energy = 1 / (signal + precision[:, j])
-        remove(stack[:, j + 1 :, : size + j + 1], a, inverse_energy, size + j + 1)
+        remove(xp, stack[:, j + 1 :, : size + j + 1], a, inverse_energy, size + j + 1)
         own_bias[:, j] = signal * inverse_energy
         own_error[:, j] = precision[:, j] * inverse_energy
         cross_error[:, :j] += a[:, size:-1] ** 2 * inverse_energy[:, None]
@@ -92,7 +92,7 @@ def propagate(
     step = 1 - spec.damping
     y = received * weights[:, None, :]
     one = xp.ones_like(gain)
-    z = xp.stack([remove(y, q[:, j], one, m) for j in range(k)], axis=2) * gain[:, None, None]
+    z = xp.stack([remove(xp, y, q[:, j], one, m) for j in range(k)], axis=2) * gain[:, None, None]
     z = xp.ascontiguousarray(z * BPSK_AXIS.conjugate() if is_pam else z)
     z = z.view(spec.real).reshape(n * count, 2 * k)
     r = xp.repeat(_real_form(xp, spec, r), count, axis=0)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import power
 from ..._core.backend import Spec
 from ..._core.types import Array, Module
 
@@ -37,21 +36,32 @@ def reciprocal_power(xp: Module, x: Array) -> Array:
     return xp.ldexp(xp.ones_like(x), xp.clip(-xp.frexp(x)[1], -reach, reach))
 
 
-def stack_channel(xp: Module, spec: Spec, channel: Array, sigma: Array) -> Stack:
-    """From (n, M, K) and (n,). A system that is not finite becomes a zero matrix."""
+def energy_of(vectors: Array) -> Array:
+    """Along the last axis, which is contiguous. A product is several times faster than a sum."""
+    parts = vectors.view(vectors.real.dtype)
+    return (parts[..., None, :] @ parts[..., None])[..., 0, 0]
+
+
+def stack_channel(xp: Module, spec: Spec, channel: Array, weights: Array, sigma: Array) -> Stack:
+    """From (n, M, K), (n, M) and (n,). A system that is not finite becomes a zero matrix."""
     n, m, k = channel.shape
-    peak = xp.maximum(xp.abs(channel.real), xp.abs(channel.imag)).max(axis=1)
-    usable = xp.isfinite(channel).all(axis=(1, 2)) & (sigma >= 0)
+    upper = channel.swapaxes(1, 2).copy().swapaxes(0, 1)
+    upper *= weights.astype(spec.dtype)
+    parts = upper.view(spec.real)
+    peak = xp.abs(parts).max(axis=2).swapaxes(0, 1)
+    usable = xp.isfinite(peak).all(axis=1) & (sigma >= 0)
     peak = xp.where(usable[:, None], xp.maximum(peak, sigma[:, None]) if spec.mmse else peak, 0)
     scale = reciprocal_power(xp, xp.where(peak > 0, peak, peak.max(axis=1, keepdims=True)))
-    upper = xp.where(usable[:, None, None], channel * scale[:, None, :], 0).transpose(0, 2, 1)
+    parts *= scale.swapaxes(0, 1)[:, :, None]
+    xp.copyto(upper, 0, where=~usable[:, None])
+    upper = upper.swapaxes(0, 1)
 
-    energy = power(upper).sum(axis=2)
+    energy = energy_of(upper)
     noise = xp.where(sigma >= 0, sigma, 0)[:, None] * scale
     norm = xp.sqrt(energy)
     diagonal = xp.maximum(noise, spec.limits.least_noise * norm) if spec.mmse else norm
     diagonal = xp.where(diagonal > 0, diagonal, 1)
-    columns = xp.zeros((n, k, m + k), spec.dtype)
+    columns = xp.zeros((k, n, m + k), spec.dtype).swapaxes(0, 1)  # as ``remove`` likes them
     columns[:, :, :m] = upper
     columns[:, xp.arange(k), m + xp.arange(k)] = diagonal
     return Stack(columns, m + k if spec.mmse else m, scale, energy, noise, diagonal)
