@@ -142,7 +142,7 @@ def check_tensor(tensor: Any, name: str) -> None:
         )
     if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         raise ValueError(f"{name} is a dual tensor, but gpu_mimo has no forward-mode derivatives")
-    if tensor.device.type not in ("cpu", "cuda"):
+    if not (tensor.is_cpu or tensor.is_cuda):
         raise ValueError(f"{name} is on {tensor.device}; tensors must be on the CPU or on CUDA")
 
 
@@ -150,12 +150,14 @@ def _from_torch(tensor: Any, name: str) -> Array:
     check_tensor(tensor, name)
     # DLPack exports raw memory, without the flags of lazily conjugated or negated views.
     tensor = tensor.detach() if tensor.requires_grad else tensor
-    tensor = tensor.resolve_conj().resolve_neg()
-    if str(tensor.dtype) in ("torch.bfloat16", "torch.complex32"):
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    torch = sys.modules["torch"]
+    if tensor.dtype in (torch.bfloat16, torch.complex32):
         tensor = tensor.cfloat() if tensor.is_complex() else tensor.float()
     if not tensor.is_cuda:
         return np.from_dlpack(tensor)
-    cuda = sys.modules["torch"].cuda
+    cuda = torch.cuda
     with cuda.device(tensor.device.index):  # PyTorch exports from its current device only
         # Otherwise a tensor that another stream allocated could be reused under our kernels.
         tensor.record_stream(cuda.current_stream(tensor.device.index))

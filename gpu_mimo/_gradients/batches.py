@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -42,7 +44,7 @@ def over_systems(
     It works ``in_place`` if it makes nothing large but its results.
     """
     size = sum(
-        int(np.prod(value.shape[value.ndim - core :])) * np.dtype(dtype).itemsize
+        math.prod(value.shape[value.ndim - core :]) * np.dtype(dtype).itemsize
         for value, core, dtype in operands
         if value is not None and not isinstance(value, float)
     )
@@ -50,5 +52,5 @@ def over_systems(
     if in_place:
         budget = _IN_PLACE_BYTES
     work = Work(compute, operands, [systems], [(systems, size)], budget=budget)
-    with np.errstate(all="ignore"), serial_blas():
+    with np.errstate(all="ignore"), nullcontext() if in_place else serial_blas():
         return run(backend, home, systems, work)

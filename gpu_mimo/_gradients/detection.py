@@ -176,7 +176,9 @@ def _compiled_block(
 
     def in_a_row(values: Array, core: int) -> Array:
         shape = values.shape[values.ndim - core :]
-        return xp.broadcast_to(values, systems + shape).reshape(-1, *shape)
+        if values.shape != systems + shape:
+            values = xp.broadcast_to(values, systems + shape)
+        return values.reshape(-1, *shape)
 
     white = compiled.WhiteSystems(
         channel=in_a_row(channel, 2),

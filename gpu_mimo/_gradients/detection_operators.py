@@ -89,11 +89,11 @@ def _noise_gradient(call: Call, is_wanted: bool) -> detection.NoiseGradient | No
     return "variances" if call.noise_var.shape[-1] > 1 else "variance"
 
 
-def _telling_of_divergence(name: str, tensor: Any, gradient: Any, valid: Any) -> Any:
+def _telling_of_divergence(name: str, tensor: Any, gradient: Any, is_whole: bool) -> Any:
     """What is erased has no gradient, which would hide a model that has diverged."""
     if tensor.is_cuda:  # where a warning would have to wait for the device
         return gradient + (tensor - tensor)
-    if not (valid.all() or tensor.isfinite().all()):
+    if not (is_whole or tensor.isfinite().all()):
         warnings.warn(
             f"{name} requires gradients and is not finite: has the model diverged? What the NaN or "
             "Inf touches was erased, and adds nothing to the loss or the gradients",
@@ -130,10 +130,10 @@ def _detect_backward(settings: Any, saved: Saved) -> list[Any]:
         of_noise = torch.diag_embed(of_noise.expand(*of_noise.shape[:-1], channel.shape[-2]))
         of_noise = of_noise.to(saved.inputs[3].dtype)
     gradients = (of_channel, of_received, of_noise, of_noise, None)
-    _, _, valid = saved.outputs
+    is_whole = home is np and bool(outputs.valid.all())
     every = zip(_DETECT_INPUTS, saved.inputs, gradients, saved.wanted, strict=True)
     return [
-        _telling_of_divergence(name, tensor, gradient, valid) if needed else None
+        _telling_of_divergence(name, tensor, gradient, is_whole) if needed else None
         for name, tensor, gradient, needed in every
     ]
 

@@ -94,7 +94,11 @@ def as_tensor(value: Any, name: str) -> Any:
 
 def _fitted(gradient: Any, tensor: Any) -> Any:
     gradient = gradient if tensor.is_complex() else gradient.real
-    return gradient.sum_to_size(tensor.shape).to(tensor.device, tensor.dtype).contiguous()
+    if gradient.shape != tensor.shape:
+        gradient = gradient.sum_to_size(tensor.shape)
+    if gradient.dtype != tensor.dtype or gradient.device != tensor.device:
+        gradient = gradient.to(tensor.device, tensor.dtype)
+    return gradient.contiguous()
 
 
 def _aligned(size: int, dims: Sequence[Any], tensors: Sequence[Any], cores: Sequence[int]) -> Any:
@@ -157,7 +161,9 @@ class Operator:
     def __call__(self, settings: str, *tensors: Any) -> Sequence[Any]:
         if torch._C._are_functorch_transforms_active():
             return tuple(_Transformable.apply(self, settings, *tensors))
-        return tuple(self.forward(settings, *tensors))
+        if is_traced():
+            return tuple(self.forward(settings, *tensors))
+        return tuple(_Eager.apply(self, settings, *tensors))
 
     def _run(self, settings: str, *tensors: Any) -> list[Any]:
         with torch.no_grad():
@@ -222,6 +228,27 @@ class Operator:
         shapes = [each.shape for each, needed in zip(moved, wanted, strict=False) if needed]
         found = [each.reshape(shape) for each, shape in zip(found, shapes, strict=True)]
         return found, [0] * len(found)
+
+
+class _Eager(torch.autograd.Function):  # type: ignore[misc]
+    """An operator that nothing records, without the dispatcher's half millisecond a step."""
+
+    @staticmethod
+    def forward(ctx: Any, operator: Operator, settings: str, *tensors: Any) -> tuple[Any, ...]:
+        outputs = operator._run(settings, *tensors)
+        ctx.operator = operator
+        operator._save(ctx, (settings, *tensors), outputs)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> tuple[Any, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(_NO_SECOND_DERIVATIVES)
+        operator = ctx.operator
+        # is_grads_batched maps this pass alone, and by an older vmap than is_traced knows.
+        is_mapped = any(map(torch._C._functorch.is_legacy_batchedtensor, gradients))
+        backward = operator.backward if is_traced() or is_mapped else operator._run_backward
+        return None, None, *operator._input_gradients(backward, ctx, gradients)
 
 
 class _Transformable(torch.autograd.Function):  # type: ignore[misc]

@@ -30,7 +30,9 @@ def _without_zeros(placement: Placement, call: Call) -> Call:
     power = diagonal_of(placement.backend, compact(as_array(covariance, "noise_cov"), 2))
     if power is None:
         return call
-    variance = torch.from_numpy(power).expand(covariance.shape[:-1])
+    if power.size and (power == power.flat[0]).all():  # one number, which is the least to check
+        power = power.reshape(-1)[:1]
+    variance = torch.tensor(power).expand(*covariance.shape[:-2], power.shape[-1])
     return call._replace(noise_var=variance, noise_cov=None)
 
 
