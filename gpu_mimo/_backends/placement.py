@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import ANYWHERE, Origin, is_compiling
+from .._core.arrays import Origin, is_compiling
 from .._core.backend import Backend
 from .._core.checks import whole_number
 from .._core.types import Module
@@ -77,7 +77,7 @@ class Placement:
         """For a call whose arrays come from ``origin``."""
         backend = self.backend
         if origin.device is None:
-            return Place(ANYWHERE if backend.xp is np else backend.scope(), np)
+            return Place(origin.scope() if backend.xp is np else backend.scope(), np)
         device = self.request.device
         if device is not None and device != origin.device and backend.xp is not np:
             raise ValueError(

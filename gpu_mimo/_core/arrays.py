@@ -15,6 +15,7 @@ from .capture import captured_call, is_capturing
 from .ownership import Transforms, upload
 from .pairs import pair_of, widened
 from .pinned import download
+from .threads import TorchThreads
 from .types import Array, Module, Shape
 
 ANYWHERE = nullcontext()
@@ -317,7 +318,7 @@ class Origin(NamedTuple):
     def scope(self) -> AbstractContextManager[None]:
         """Make the caller's GPU and stream current, and a capture of that stream safe."""
         if self.device is None:
-            return ANYWHERE
+            return TorchThreads() if self.torch else ANYWHERE
         if not self.torch:
             cupy = sys.modules["cupy"]
             if cupy.cuda.runtime.getDevice() == self.device and not is_capturing(cupy):

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+_PROCESS = os.getpid()
 _holder = threading.Lock()
 
 
@@ -30,6 +33,39 @@ def fft_threads(limit: int | None) -> Iterator[None]:
 
     with fft.set_workers(limit or default_threads()):
         yield
+
+
+@cache
+def _openmp_of_torch() -> int:
+    """The address of ``GOMP_parallel`` in PyTorch's runtime, or 0."""
+    try:
+        library = ctypes.CDLL(sys.modules["torch"]._C.__file__)
+        return ctypes.cast(library.GOMP_parallel, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
+        return 0
+
+
+def _may_be_forked() -> bool:
+    """OpenMP waits for ever for the threads of a parent."""
+    processes = sys.modules.get("multiprocessing")
+    return os.getpid() != _PROCESS or bool(processes and processes.parent_process())
+
+
+class TorchThreads:
+    """Within it, the native kernels run on PyTorch's threads.
+
+    Those spin for milliseconds after each of its operations, and would keep ours from the cores.
+    """
+
+    def __enter__(self) -> None:
+        native: Any = sys.modules.get("_gpu_mimo_native")
+        if hasattr(native, "borrow") and _openmp_of_torch() and not _may_be_forked():
+            native.borrow(_openmp_of_torch(), sys.modules["torch"].get_num_threads())
+
+    def __exit__(self, *error: object) -> None:
+        native: Any = sys.modules.get("_gpu_mimo_native")
+        if hasattr(native, "borrow"):
+            native.borrow(0, 0)
 
 
 @cache

@@ -11,6 +11,7 @@ import torch
 
 from .._backends.native.backend import NativeBackend
 from .._core.arrays import requires_gradient
+from .._core.threads import TorchThreads
 from ..nr._backends import on_cpu
 from ._fallback import ALTERED, GRADIENTS, fall_back
 from ._originals import ldpc
@@ -67,19 +68,20 @@ class LDPCBPDecoder(ldpc.LDPCBPDecoder):  # type: ignore[misc]
         final = words.new_empty(len(words), self._num_edges) if self._return_state else None
         is_single = self.dtype == torch.float32
         kernel = backend.module.beliefs_single if is_single else backend.module.beliefs_double
-        kernel(
-            backend.isa,
-            backend.threads,
-            **self._graph,
-            schedule=None if self._scheduling == "flooding" else self._steps_of_schedule(),
-            iterations=iterations,
-            rule=CHECK_RULES.index(self._cn_update),
-            llr_limit=math.inf if self._llr_max is None else self._llr_max,
-            llrs=words.numpy(),
-            state_in=None if state is None else state.numpy(),
-            posterior=posterior.numpy(),
-            state_out=None if final is None else final.numpy(),
-        )
+        with TorchThreads():
+            kernel(
+                backend.isa,
+                backend.threads,
+                **self._graph,
+                schedule=None if self._scheduling == "flooding" else self._steps_of_schedule(),
+                iterations=iterations,
+                rule=CHECK_RULES.index(self._cn_update),
+                llr_limit=math.inf if self._llr_max is None else self._llr_max,
+                llrs=words.numpy(),
+                state_in=None if state is None else state.numpy(),
+                posterior=posterior.numpy(),
+                state_out=None if final is None else final.numpy(),
+            )
         found = (posterior >= 0).to(self.dtype) if self._hard_out else posterior
         found = found.reshape(logits.shape)
         return (found, final) if self._return_state else found

@@ -58,7 +58,8 @@ class OnGrid:
 
     def _by_element(self, y: Any, h_hat: Any, err_var: Any, no: Any) -> tuple[Any, Any, Any]:
         """``y``, ``h`` and the noise, each beginning (batch, receiver, symbol, subcarrier)."""
-        y, h = cast(self.precision, self._removed_nulled_scs(y), h_hat)
+        has_nulled = y.shape[-1] != h_hat.shape[-1]
+        y, h = cast(self.precision, self._removed_nulled_scs(y) if has_nulled else y, h_hat)
         noise = self._variances(err_var, no, h.shape)
         h = h.flatten(3, 4).permute(0, 1, 4, 5, 2, 3).contiguous()
         if self._order is not None:
@@ -72,7 +73,8 @@ class OnGrid:
 
 def _data_of(block: Any, values: Any) -> Any:
     """(batch, transmitter, stream, data symbol) from (batch, receiver, symbol, subcarrier, own)."""
-    by_stream = values.permute(0, 1, 4, 2, 3).flatten(1, 2).flatten(2)[:, block._stream_ind]
+    by_stream = values.permute(0, 1, 4, 2, 3).flatten(1, 2).flatten(2)
+    by_stream = by_stream.index_select(1, block._stream_ind)
     by_stream = by_stream.unflatten(1, (block._stream_management.num_tx, -1))
     return by_stream.gather(3, block._data_ind.expand(len(values), -1, -1, -1))
 

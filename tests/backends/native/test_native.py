@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from conftest import on_native, require
+from conftest import on_native, require, require_package
 from numpy.testing import assert_array_equal
 from reference import link
 
@@ -154,3 +154,27 @@ def test_detectors_and_results_pickle():
 def test_importing_stays_light():
     heavy = "{'torch', 'cupy', 'dask', 'sionna', 'matplotlib', 'h5py', 'scipy'}"
     assert python(f"import sys, gpu_mimo; print({heavy} & set(sys.modules))").stdout == "set()\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_tensors_run_on_pytorchs_threads_except_in_a_forked_child():
+    require_package("torch")
+    script = """
+import os, torch, gpu_mimo as gm
+torch.set_num_threads(2)
+h = torch.randn(2000, 16, 4, dtype=torch.complex64)
+y = h.sum(-1)
+detector = gm.Detector(backend="native", threads=2)
+
+def new_threads(*arrays):
+    before = len(os.listdir("/proc/self/task"))
+    symbols = torch.as_tensor(detector.detect(*arrays).symbols).numpy()
+    assert abs(symbols - 1).max() < 1e-4
+    return len(os.listdir("/proc/self/task")) - before
+
+borrowed = new_threads(h, y)
+if os.fork() == 0:
+    os._exit(new_threads(h, y))
+print(borrowed, os.waitstatus_to_exitcode(os.wait()[1]), new_threads(h.numpy(), y.numpy()))
+"""
+    assert python(script).stdout.split() == ["0", "1", "1"]

@@ -187,6 +187,9 @@ void bind_detector(nb::module_& module) {
         for (const InstructionSet* set : supported()) names.push_back(set->name);
         return names;
     });
+    module.def("borrow", [](std::uintptr_t parallel, int threads) {
+        borrow({reinterpret_cast<decltype(OpenMpTeam::parallel)>(parallel), threads});
+    });
     bind<float>(module, "PlanSingle");
     bind<double>(module, "PlanDouble");
 }

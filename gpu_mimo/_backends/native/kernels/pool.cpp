@@ -77,10 +77,27 @@ Pool* pool = [] {
     return new Pool;
 }();
 
+thread_local OpenMpTeam borrowed;
+
+// Always the whole team, since OpenMP ends the threads that a smaller one leaves out.
+void run_on_borrowed(int threads, const std::function<void(int)>& work) {
+    std::atomic<int> next_seat{1};
+    auto take_seat = [&, caller = std::this_thread::get_id()] {
+        const int seat = std::this_thread::get_id() == caller ? 0 : next_seat++;
+        if (seat < threads) work(seat);
+    };
+    const auto run = [](void* each) { (*static_cast<decltype(take_seat)*>(each))(); };
+    borrowed.parallel(run, &take_seat, borrowed.threads, 0);
+}
+
 }  // namespace
+
+void borrow(OpenMpTeam team) { borrowed = team; }
 
 void run_in_parallel(int threads, const std::function<void(int)>& work) {
     if (threads <= 1) return work(0);
+    // PyTorch takes one thread for each pair of hyperthreads. With fewer still, ours are needed.
+    if (borrowed.threads > 1 && 2 * borrowed.threads >= threads) return run_on_borrowed(threads, work);
     pool->run(threads, work);
 }
 

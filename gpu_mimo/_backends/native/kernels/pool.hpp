@@ -8,4 +8,13 @@ namespace gm {
 // time. So `work` must take its items from a shared queue until that is empty, and never throw.
 void run_in_parallel(int threads, const std::function<void(int)>& work);
 
+// The threads of an OpenMP runtime that another library has loaded.
+struct OpenMpTeam {
+    void (*parallel)(void (*work)(void*), void* data, unsigned threads, unsigned flags) = nullptr;
+    int threads = 0;
+};
+
+// From now on the calling thread's work runs on these, or with no threads on our own again.
+void borrow(OpenMpTeam team);
+
 }  // namespace gm
