@@ -53,8 +53,8 @@ def gradients(loss, *inputs):
 
 def calls_of(operator, monkeypatch, run):
     calls = []
-    forward = operator.forward
-    monkeypatch.setattr(operator, "forward", lambda *args: calls.append(args) or forward(*args))
+    forward = operator._run
+    monkeypatch.setattr(operator, "_run", lambda *args: calls.append(args) or forward(*args))
     run()
     monkeypatch.undo()
     return calls

@@ -64,7 +64,8 @@ def test_in_integers_it_loses_no_more_blocks_than_sionnas():
 @pytest.mark.parametrize(
     "options",
     [
-        {"cn_update": "minsum"},
+        # On words that do not converge, 20 iterations of min-sum amplify rounding 100,000 times.
+        {"cn_update": "minsum", "num_iter": 8},
         {"hard_out": False},
         {"return_infobits": False},
         {"llr_max": 2.0},

@@ -59,7 +59,7 @@ def test_many_python_threads():
 
 def test_the_gil_is_released():
     # With thread switching off, the watcher can only run while this thread has let go of the GIL.
-    plan = native._plan("portable", native.Spec(CHANNEL.dtype, 33, 7))
+    plan = native.compiled_plan("portable", native.Spec(CHANNEL.dtype, 33, 7))
     channel = np.tile(CHANNEL, (20, 1, 1))[None, None, :, None]
     sigma = np.ones((1, 1, 1, 1), "f4")
     deviation = np.zeros((*channel.shape[:4], 7), "f4")
