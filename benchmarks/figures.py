@@ -19,6 +19,7 @@ TIMES = [
     "capture.py",
     "swap.py",
     "coded.py",
+    "tree_search.py",
     "decoder.py",
     "scaling.py",
 ]
