@@ -22,7 +22,8 @@ from .._simulation.error_rates import ErrorRate
 from .._simulation.link import SNR_CONVENTIONS
 from . import options, plots
 
-_ANTENNAS, _STREAMS = 16, 8
+_ANTENNAS = 16
+_STREAMS = 8
 _FIRST_COLUMNS = ("method", "snr_db", "errors", "bits", "ber", "low", "high")
 _SETTING_COLUMNS = ("antennas", "streams", "modulation", "correlation", "seed")
 _LAST_COLUMNS = ("snr_per", "csi_error", "payload_bits", "coded_bits")

@@ -141,7 +141,8 @@ class Sweep(NamedTuple):
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """The number of each, and its trials."""
-        step, total = self.link.block_trials, self.most_trials
+        step = self.link.block_trials
+        total = self.most_trials
         return enumerate(min(step, total - start) for start in range(0, total, step))
 
     def share_done(self, tally: Tally) -> float:
