@@ -51,7 +51,7 @@ def main() -> None:
     for m, k, correlation, levels in CASES:
         uncoded_db, *coded_db = levels
         theirs = sionnas(k)
-        link = {"antennas": m, "streams": k, "correlation": correlation, "snr_per": "antenna"}
+        link: Any = {"antennas": m, "streams": k, "correlation": correlation, "snr_per": "antenna"}
         run: Any = partial(gm.simulate, **link, target_errors=10**9)
         uncoded = run({**OURS, "Sionna": theirs}, uncoded_db, max_bits=400_000)
         coded = [
