@@ -1,7 +1,7 @@
 // Writes out the channel and the vector of every resource element, for expectation propagation. Its
 // iterations cost far more than that does. A warp to an element.
 
-extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT(8))
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT(4))
     expand(Allocations allocations, int launch_row, const Cx* __restrict__ grid,
            const Cx* __restrict__ channel, const Cx* __restrict__ received,
            const Cx* __restrict__ whitened, const bool* __restrict__ copied,
