@@ -143,7 +143,7 @@ def check_tensor(tensor: Any, name: str) -> None:
         )
     if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
         raise ValueError(f"{name} is a dual tensor, but gpu_mimo has no forward-mode derivatives")
-    if not (tensor.is_cpu or tensor.is_cuda):
+    if not (tensor.is_cuda or tensor.is_cpu):
         raise ValueError(f"{name} is on {tensor.device}; tensors must be on the CPU or on CUDA")
 
 

@@ -201,7 +201,8 @@ def test_bad_calls(call, message):
 
 def test_the_demo(command):
     out = command("demo", "--uplink", "--subcarriers", 96, "--antennas", 32, "--modulation", "qpsk")
-    rows = np.array([line.split()[:-2] for line in out.splitlines()[7:]], float)
+    rows = np.array([line.split()[:-2] for line in out.splitlines()[8:]], float)
+    assert "24 of 24 blocks arrive" in out
     assert out.count(" ok ") == 8
     assert len(rows) == 8 and not rows[:, -1].any()
     assert_allclose(rows[:, 2] - rows[:, 1], 10 * np.log10(32 - 8), atol=2.5)  # the array's gain

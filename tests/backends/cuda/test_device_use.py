@@ -200,6 +200,7 @@ def test_tensors_on_another_gpu_use_it_and_their_stream(machine, cupy, monkeypat
         is_cuda = True
         dtype = "torch.complex64"
         device = SimpleNamespace(type="cuda", index=1)
+        is_conj = is_neg = staticmethod(lambda: True)
 
         def __init__(self, array, is_torchs=False):
             self.standin = array
@@ -233,6 +234,7 @@ def test_tensors_on_another_gpu_use_it_and_their_stream(machine, cupy, monkeypat
     cuda.device = torch_device
     torch = SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor, cuda=cuda)
     torch.is_grad_enabled = lambda: True
+    torch.bfloat16 = torch.complex32 = "a narrow type"
     forward_ad = SimpleNamespace(unpack_dual=lambda tensor: SimpleNamespace(tangent=None))
     torch.autograd = SimpleNamespace(forward_ad=forward_ad)
     torch.compiler = SimpleNamespace(is_compiling=bool)
