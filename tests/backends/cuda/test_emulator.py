@@ -97,8 +97,8 @@ def test_the_receivers_kernels_are_clean(machine, sanitizer, method, prbs, dmrs,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sanitizer", [ADDRESS, THREAD])
-def test_a_table_of_allocations_is_clean(machine, sanitizer):
+def test_a_table_of_allocations_is_clean(machine):
+    """A table only moves each thread block's pointers, so the test above has its races."""
     schedule = [
         gm.nr.Pusch(gm.nr.Grant(1, 1, 4), range(1, 3)),
         gm.nr.Pusch(gm.nr.Grant(2, 1, 9), [0], dmrs=gm.nr.Dmrs([2])),
@@ -109,7 +109,7 @@ def test_a_table_of_allocations_is_clean(machine, sanitizer):
     grid = on_cpu.transmit(schedule, payloads) @ gaussian(rng, 2, 5)
     grid += 0.05 * gaussian(rng, 14, 36, 5) + gaussian(rng, 14, 36, 1) * gaussian(rng, 5)
     grid[5, :, 1] = 0
-    machine.sanitizer = sanitizer
+    machine.sanitizer = ADDRESS
     blocks = gm.nr.Cell(3, backend="cuda").decode(grid.astype("c8"), schedule)
     assert all(block.ok for block in blocks)
     assert "measure" in [name for name, *_ in machine.launches]
